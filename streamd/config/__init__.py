@@ -1,0 +1,1 @@
+"""YAML to frozen settings, with errors that name the file and line."""

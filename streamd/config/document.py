@@ -1,0 +1,121 @@
+"""A YAML file as plain text values, with the line of every key."""
+
+import codecs
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from streamd.errors import KeyPath, UserError
+
+_MAX_NODES = 2_000_000
+_MAX_DEPTH = 32
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+
+@dataclass
+class Document:
+    data: Any = None
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+    repeats: list[tuple[KeyPath, int]] = field(default_factory=list)
+    """Keys given twice, each with the line of the repeat."""
+
+    def locate(self, path: KeyPath) -> int:
+        """Return the line of a key, or of its nearest ancestor that the file has."""
+        while path and path not in self.lines:
+            path = path[:-1]
+        return self.lines.get(path, 1)
+
+
+def read_document(path: Path) -> Document:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read: {error.strerror}") from error
+    text = _decode(raw, path).rstrip("\x1a\x00")
+    document = Document()
+    try:
+        roots = list(yaml.compose_all(text, Loader=yaml.BaseLoader))
+        roots = [root for root in roots if root.value != ""]
+        if len(roots) > 1:
+            raise yaml.MarkedYAMLError(None, None, "expected one document", roots[1].start_mark)
+        if roots:
+            document.data = _convert(roots[0], (), document)
+    except yaml.MarkedYAMLError as error:
+        raise UserError(_syntax_message(path, text, error)) from error
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise UserError(f"{path}:{line}: a control character cannot stand in YAML") from error
+    except RecursionError as error:
+        raise UserError(f"{path}:1: nested more than {_MAX_DEPTH} levels deep") from error
+    return document
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\x00" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise UserError(f"{path}:1: broken {encoding} text; save it as UTF-8") from error
+    # A legacy code page cannot be told from the bytes. That is harmless in comments, and the
+    # common ones agree on the signs used in units; anything else would be a guess.
+    text = raw.decode("cp1252", errors="replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        setting = f" {line}".partition(" #")[0]
+        if not all(char.isascii() or char in "°±µ²³" for char in setting):
+            raise UserError(
+                f"{path}:{number}: this line is in a legacy code page, and its encoding "
+                "cannot be told for sure; save the file as UTF-8"
+            )
+    return text.encode("latin-1", errors="replace").decode("latin-1")
+
+
+def _syntax_message(path: Path, text: str, error: yaml.MarkedYAMLError) -> str:
+    number = error.problem_mark.line + 1 if error.problem_mark else 1
+    message = f"{path}:{number}: not valid YAML: {error.problem}"
+    if error.context and error.context_mark and error.context_mark.line + 1 != number:
+        message += f" ({error.context} that starts on line {error.context_mark.line + 1})"
+    line = "".join(text.splitlines()[number - 1 : number])
+    if "\t" in line:
+        message += "; use spaces, not tabs"
+    elif "\u00a0" in line:
+        message += "; the line has a no-break space, where YAML needs a plain one"
+    return message
+
+
+def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
+    if len(path) > _MAX_DEPTH or len(document.lines) > _MAX_NODES:
+        problem = f"nested more than {_MAX_DEPTH} levels deep, or over {_MAX_NODES:,} values"
+        raise yaml.MarkedYAMLError(None, None, problem, node.start_mark)
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.style is None and node.value in _NULLS else node.value
+    if isinstance(node, yaml.SequenceNode):
+        for index, item in enumerate(node.value):
+            document.lines[*path, index] = item.start_mark.line + 1
+        return [_convert(item, (*path, i), document) for i, item in enumerate(node.value)]
+    inherited: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode):
+            raise yaml.MarkedYAMLError(None, None, "expected a name as the key", key.start_mark)
+        if key.value == "<<":
+            for base in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                merged = _convert(base, (*path, "<<"), document)
+                if not isinstance(merged, dict):
+                    raise yaml.MarkedYAMLError(None, None, "<< needs a mapping", key.start_mark)
+                inherited = merged | inherited
+        elif key.value in own:
+            document.repeats.append(((*path, key.value), key.start_mark.line + 1))
+        else:
+            document.lines[*path, key.value] = key.start_mark.line + 1
+            own[key.value] = _convert(value, (*path, key.value), document)
+    return inherited | own

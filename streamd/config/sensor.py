@@ -1,0 +1,84 @@
+"""One entry of the `sensors` section."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import PlainValidator, WithJsonSchema, model_validator
+
+from streamd.config.source import SourceSettings
+from streamd.config.values import (
+    Bound,
+    NonNegative,
+    OpenInterval,
+    Positive,
+    PositiveDuration,
+    Text,
+    parse_duration,
+)
+
+
+def _hold(raw: object) -> float:
+    word = str(raw).lower()
+    if word in ("true", "yes", "on", "inf"):
+        return math.inf
+    if word in ("false", "no", "off"):
+        return 0.0
+    try:
+        return parse_duration(raw)
+    except ValueError:
+        raise ValueError(f"expected true, false or a duration such as 1h, got {raw!r}") from None
+
+
+Hold = Annotated[
+    float, PlainValidator(_hold), WithJsonSchema({"type": ["boolean", "number", "string"]})
+]
+
+
+class SensorSettings(SourceSettings):
+    unit: Text | None = None
+    """Unit of the readings."""
+    error: Bound | None = None
+    """Hard bound on reading - truth: 0.05, 3% (of the reading), 3% + 0.1 or [-0.1, 0.3]."""
+    sigma: Positive | None = None
+    """Standard deviation of a reading. Default: error / sqrt(3)."""
+    range: OpenInterval | None = None
+    """The values that the quantity can take. A reading outside raises the range alarm."""
+    max_rate: NonNegative | None = None
+    """Hard bound on the quantity's change per second."""
+    stale_after: PositiveDuration | None = None
+    """Raise the stale alarm after this much silence."""
+    stuck_after: PositiveDuration | None = None
+    """Raise the stuck alarm when the reading has not changed for this long."""
+    aggregate: Literal["last", "mean", "sum"] = "last"
+    """How the samples within one step of a model are combined."""
+    hold: Hold = 0.0
+    """For a sensor that reports on change: keep its last value, for ever (true) or this long."""
+
+    @model_validator(mode="after")
+    def _sum_is_not_held(self) -> Self:
+        if self.hold and self.aggregate == "sum":
+            raise ValueError("hold would count an amount again at every step; drop it or the sum")
+        return self
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the sensor says how accurate it is. A status sensor does not."""
+        return self.error is not None or self.sigma is not None
+
+    def sigma_at(self, reading: float) -> float:
+        """Return the standard deviation of a reading: zero for a status sensor."""
+        if self.sigma is not None:
+            return self.sigma
+        return self.error.half_width(reading) / math.sqrt(3) if self.error else 0.0
+
+
+def declared_name(sensors: Mapping[str, SensorSettings], name: str) -> str | None:
+    """Return the entry of `sensors` that `name` belongs to: itself, or the wildcard it matches."""
+    if name in sensors:
+        return name
+    while "/" in name:
+        name = name.rpartition("/")[0]
+        if name in sensors and sensors[name].is_wildcard:
+            return name
+    return None

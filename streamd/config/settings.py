@@ -1,0 +1,37 @@
+"""The whole config file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+from streamd.config.alarms import AlarmSettings
+from streamd.config.data import DataSettings
+from streamd.config.sensor import SensorSettings
+from streamd.config.service import HttpSettings, LimitSettings, MqttSettings, WorkerSettings
+from streamd.config.values import LocalPath, Settings, Zone
+from streamd.models.base import ModelSettings
+
+
+def _day_first(raw: Any) -> Any:
+    return None if raw == "auto" else raw
+
+
+class Config(Settings):
+    version: Annotated[Literal[1], BeforeValidator(lambda raw: 1 if raw == "1" else raw)] = 1
+    """Version of the config format."""
+    timezone: Zone = Field(default="UTC", validate_default=True)  # type: ignore[assignment]
+    """Zone of time stamps that name none, and of daily patterns."""
+    day_first: Annotated[
+        bool | None, BeforeValidator(_day_first), WithJsonSchema({"enum": ["auto", True, False]})
+    ] = None
+    """Whether 10/11/2025 is in November. With auto, a file that does not settle it is refused."""
+    state_dir: LocalPath = Field(default="state", validate_default=True)  # type: ignore[assignment]
+    """Where the daemon keeps its state."""
+    mqtt: MqttSettings = MqttSettings()
+    http: HttpSettings = HttpSettings()
+    workers: WorkerSettings = WorkerSettings()
+    limits: LimitSettings = LimitSettings()
+    data: DataSettings = DataSettings()
+    alarms: AlarmSettings = AlarmSettings()
+    sensors: dict[str, SensorSettings] = Field(default_factory=dict)
+    models: dict[str, ModelSettings] = Field(default_factory=dict)

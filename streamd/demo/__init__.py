@@ -1,0 +1,1 @@
+"""A broker, a simulated plant and the daemon, on loopback."""

@@ -1,0 +1,1 @@
+"""Payloads, tables and time stamps to samples."""

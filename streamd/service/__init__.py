@@ -1,0 +1,1 @@
+"""All live I/O: MQTT, the store, workers, HTTP, metrics and systemd."""

@@ -1,0 +1,4 @@
+import os
+
+# Test processes run side by side, and threaded BLAS only slows small matrices down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
