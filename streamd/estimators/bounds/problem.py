@@ -1,0 +1,234 @@
+"""One step of a plant, as the bounds engine sees it.
+
+A stage is a set of points: columns with boxes, tied by linear rows, curves, products and choices.
+Its maker promises one thing: while the stated error bounds hold, the true values are a point of
+the set. Numbers are taken as exact, so a maker allows for its own rounding in the sides it gives.
+
+Boxes may be infinite, but a row is of little use until its columns are bounded, so give a finite
+box, however wide, to whatever no curve, product or row bounds from the others.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from streamd.estimators.bounds.curves import Curve
+from streamd.plain import Floats
+
+Indices = NDArray[np.int64]
+Span = tuple[float, float]
+
+
+def indices(values: ArrayLike = ()) -> Indices:
+    return np.atleast_1d(np.asarray(values, dtype=np.int64))
+
+
+@dataclass(frozen=True)
+class Curves:
+    """x[outputs] = g * curve(x[inputs]), for some g between the gains, which are not negative."""
+
+    curve: Curve
+    inputs: Indices
+    outputs: Indices
+    gain_lower: Floats
+    gain_upper: Floats
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The point lies in one of several boxes, the modes. That mode's indicator is 1, the rest 0."""
+
+    indicators: Indices
+    columns: Indices
+    lower: Floats
+    """(modes, columns); infinite where a mode says nothing about a column."""
+    upper: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Measurement:
+    """A sensor confines a column, unless diagnosis sets the sensor aside.
+
+    The box of the column itself must not depend on the reading, nor may anything else in the
+    stage, or the sensor could not be cleared of blame or set aside.
+    """
+
+    sensor: str
+    column: int
+    lower: float
+    upper: float
+    value: float
+    """The reading, in the column's unit."""
+    unit: str | None = None
+    offset: float = 0.0
+    """People are shown the column plus this: minus the elevation, for a gauge on a head."""
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Columns that are zero in a healthy plant, and within their boxes while under suspicion.
+
+    Each box includes zero. Labels that start with `leak/` are leaks. Every stage of a plant has
+    the same labels. Keep neighbours close in the order: runs of labels are tested together.
+    """
+
+    labels: Sequence[str] = ()
+    columns: Indices = field(default_factory=indices)
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Make one with `StageBuilder`.
+
+    To be quick, build one template and give each step a `dataclasses.replace` of it with new
+    `lower`, `upper`, `row_lower`, `row_upper` and `measurements`. Stages may also differ in
+    structure, as long as states, parameters, fault labels and `wanted` keep their order.
+    """
+
+    lower: Floats
+    upper: Floats
+    matrix: Any
+    """Sparse (rows, columns), in CSR form: row_lower <= matrix @ x <= row_upper."""
+    row_lower: Floats
+    row_upper: Floats
+    curves: Sequence[Curves]
+    products: Indices
+    """(3, count): x[products[2]] = x[products[0]] * x[products[1]]."""
+    choices: Sequence[Choice]
+    measurements: Sequence[Measurement] = ()
+    faults: Faults = field(default_factory=Faults)
+    states: Indices = field(default_factory=indices)
+    """Equal to the previous stage's `next_states`; just their boxes at the start or after a gap.
+
+    Anything can be handed on this way, such as a tank's inflow or a pump's mode indicator.
+    """
+    next_states: Indices = field(default_factory=indices)
+    parameters: Indices = field(default_factory=indices)
+    """The same in every stage, up to `drift`. What is learnt about them is kept."""
+    drift: Floats | float = 0.0
+    """The most that each parameter changes in one step."""
+    wanted: Indices = field(default_factory=indices)
+    """The columns to bound as tightly as the effort allows. With none, only alarms are sought."""
+
+
+class StageBuilder:
+    """Collects a stage. Arguments are arrays with one entry for each item, or scalars for all."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.row_count = 0
+        self._boxes: list[Floats] = [np.empty((2, 0))]
+        self._sides: list[Floats] = [np.empty((2, 0))]
+        self._entries: list[tuple[Indices, Indices, Floats]] = [(indices(), indices(), np.empty(0))]
+        self._curves: list[Curves] = []
+        self._products: list[Indices] = [np.empty((3, 0), dtype=np.int64)]
+        self._choices: list[Choice] = []
+
+    def variables(self, lower: ArrayLike, upper: ArrayLike, count: int | None = None) -> Indices:
+        """Add columns and return their numbers."""
+        box = _pairs(lower, upper, count)
+        self._boxes.append(box)
+        self.size += box.shape[1]
+        return np.arange(self.size - box.shape[1], self.size)
+
+    def variable(self, lower: float = -np.inf, upper: float = np.inf) -> int:
+        return int(self.variables(lower, upper)[0])
+
+    def sparse_rows(
+        self,
+        row: ArrayLike,
+        column: ArrayLike,
+        coefficient: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+    ) -> Indices:
+        """Add a row for each pair of sides, from entries whose `row` counts from zero."""
+        sides = _pairs(lower, upper)
+        values = np.broadcast_to(np.asarray(coefficient, dtype=np.float64), indices(row).shape)
+        self._entries.append((indices(row) + self.row_count, indices(column), values))
+        self._sides.append(sides)
+        self.row_count += sides.shape[1]
+        return np.arange(self.row_count - sides.shape[1], self.row_count)
+
+    def rows(
+        self, terms: Sequence[tuple[ArrayLike, ArrayLike]], lower: ArrayLike, upper: ArrayLike
+    ) -> Indices:
+        """Add rows of one shape, from (columns, coefficients) for each of their terms."""
+        count = len(indices(terms[0][0]))
+        return self.sparse_rows(
+            np.tile(np.arange(count), len(terms)),
+            np.concatenate([np.broadcast_to(indices(columns), count) for columns, _ in terms]),
+            np.concatenate([np.broadcast_to(factors, count) for _, factors in terms]),
+            *_pairs(lower, upper, count),
+        )
+
+    def row(self, terms: Mapping[int, float], lower: float, upper: float) -> int:
+        """Add lower <= sum of coefficient * column <= upper."""
+        zeros = [0] * len(terms)
+        return int(self.sparse_rows(zeros, list(terms), list(terms.values()), lower, upper)[0])
+
+    def curve(
+        self, curve: Curve, inputs: ArrayLike, gain: tuple[ArrayLike, ArrayLike] = (1.0, 1.0)
+    ) -> Indices:
+        """Add columns that equal gain * curve(inputs), and return them.
+
+        The gain is anywhere in its interval, anew at each step. That is far cheaper than a
+        product with a parameter, so keep products for what is to be learnt.
+        """
+        inputs = indices(inputs)
+        outputs = self.variables(-np.inf, np.inf, len(inputs))
+        gains = _pairs(*gain, len(inputs))
+        if np.any(gains[0] < 0):
+            raise ValueError("a curve's gain must not be negative")
+        if len(inputs):
+            self._curves.append(Curves(curve, inputs, outputs, gains[0], gains[1]))
+        return outputs
+
+    def product(self, left: ArrayLike, right: ArrayLike) -> Indices:
+        """Add columns that equal left * right, and return them."""
+        left, right = np.broadcast_arrays(indices(left), indices(right))
+        outputs = self.variables(-np.inf, np.inf, len(left))
+        self._products.append(np.array([left, right, outputs]))
+        return outputs
+
+    def choice(self, modes: Sequence[Mapping[int, Span]]) -> Indices:
+        """Require one of several modes, each a box on some columns. Return their indicators.
+
+        To make an equation hold in one mode only, give its residual a column and confine that.
+        A check valve, with gap = head drop - loss(flow), is
+        `[{flow: (0, inf), gap: (0, 0)}, {flow: (0, 0), gap: (-inf, 0)}]`.
+        Indicators are columns like any other: rows can tie them, and a status sensor is a
+        `Measurement` of one.
+        """
+        columns = sorted({int(column) for mode in modes for column in mode})
+        boxes = np.array(
+            [[mode.get(column, (-np.inf, np.inf)) for column in columns] for mode in modes],
+            dtype=np.float64,
+        ).reshape(len(modes), len(columns), 2)
+        indicators = self.variables(0.0, 1.0, len(modes))
+        self.row(dict.fromkeys(indicators.tolist(), 1.0), 1.0, 1.0)
+        self._choices.append(Choice(indicators, indices(columns), boxes[..., 0], boxes[..., 1]))
+        return indicators
+
+    def build(self, **roles: Any) -> Stage:
+        """Return the stage. `roles` are the fields of `Stage` from `measurements` on."""
+        row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        matrix = sparse.csr_array((value, (row, column)), shape=(self.row_count, self.size))
+        matrix.eliminate_zeros()
+        for name in roles.keys() & {"states", "next_states", "parameters", "wanted"}:
+            roles[name] = indices(roles[name])
+        lower, upper = np.concatenate(self._boxes, axis=1)
+        row_lower, row_upper = np.concatenate(self._sides, axis=1)
+        products = np.concatenate(self._products, axis=1)
+        curves, choices = tuple(self._curves), tuple(self._choices)
+        return Stage(lower, upper, matrix, row_lower, row_upper, curves, products, choices, **roles)
+
+
+def _pairs(lower: ArrayLike, upper: ArrayLike, count: int | None = None) -> Floats:
+    pairs = np.array(np.broadcast_arrays(np.atleast_1d(lower), upper), dtype=np.float64)
+    return pairs if count is None else np.broadcast_to(pairs, (2, count)).copy()
