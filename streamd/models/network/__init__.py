@@ -1,0 +1,1 @@
+"""A water network from an EPANET file, compiled for the bounds engine."""
