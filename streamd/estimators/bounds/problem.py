@@ -54,7 +54,7 @@ class Measurement:
     """A sensor confines a column, unless diagnosis sets the sensor aside.
 
     The box of the column itself must not depend on the reading, nor may anything else in the
-    stage, or the sensor could not be cleared of blame or set aside.
+    stage but a `Premise`, or the sensor could not be blamed or set aside.
     """
 
     sensor: str
@@ -65,7 +65,19 @@ class Measurement:
     """The reading, in the column's unit."""
     unit: str | None = None
     offset: float = 0.0
-    """People are shown the column plus this: minus the elevation, for a gauge on a head."""
+    scale: float = 1.0
+    """People are shown scale * column + offset, in `unit`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Premise:
+    """A box on a column that holds only while none of several causes is under suspicion."""
+
+    column: int
+    lower: float
+    upper: float
+    rests_on: frozenset[str]
+    """Sensors and fault labels. `leak/` alone stands for every leak."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,8 @@ class Faults:
     labels: Sequence[str] = ()
     columns: Indices = field(default_factory=indices)
     unit: str | None = None
+    scale: float = 1.0
+    """People are shown scale * column, in `unit`."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +115,7 @@ class Stage:
     """(3, count): x[products[2]] = x[products[0]] * x[products[1]]."""
     choices: Sequence[Choice]
     measurements: Sequence[Measurement] = ()
+    premises: Sequence[Premise] = ()
     faults: Faults = field(default_factory=Faults)
     states: Indices = field(default_factory=indices)
     """Equal to the previous stage's `next_states`; just their boxes at the start or after a gap.
