@@ -1,0 +1,174 @@
+"""What the decoders share: one message, and the rules that turn a raw value into a sample."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+from streamd.config.settings import Config
+from streamd.config.source import SourceSettings
+from streamd.ingest.payloads.document import parse_json
+from streamd.ingest.samples import Input, Reason, Rejection, Sample
+from streamd.ingest.times import HOUR, from_epoch, parse_moment
+from streamd.ingest.values import Unusable, is_good_classic, is_listed, show, to_number
+from streamd.timebase import SECOND, Micros, from_seconds, rfc3339
+
+_REMEMBERED_SENSORS = 100_000
+_PROMPT = 60 * SECOND
+_UNPARSED: Any = object()
+
+
+class Target:
+    """One entry of `sensors`, as a decoder needs it."""
+
+    __slots__ = ("good", "name", "settings", "time_unit")
+
+    def __init__(self, name: str, settings: SourceSettings) -> None:
+        self.name = name
+        self.settings = settings
+        self.time_unit: str = settings.time_unit
+        self.good = settings.good_quality
+
+
+class Stamps:
+    """Reads the time stamps in payloads."""
+
+    def __init__(self, config: Config) -> None:
+        self.future = from_seconds(config.limits.future)
+        self._zone = config.timezone
+        self._day_first = config.day_first
+        self._latest: dict[str, Micros] = {}
+
+    def read(self, stamp: object, unit: str, sensor: str, arrival: Micros) -> Micros:
+        if isinstance(stamp, str):
+            if not stamp.replace(".", "", 1).isdecimal() or len(stamp) > 30:
+                return self._read_text(stamp, sensor, arrival)
+            stamp = float(stamp) if "." in stamp else int(stamp)
+        if isinstance(stamp, bool) or not isinstance(stamp, int | float):
+            raise Unusable(Reason.BAD_TIME, f"expected a time stamp, got {show(stamp)}")
+        return from_epoch(stamp, unit)
+
+    def _read_text(self, stamp: str, sensor: str, arrival: Micros) -> Micros:
+        time, late = parse_moment(stamp, self._zone, self._ask_day_first)
+        if time < 0:
+            raise Unusable(Reason.BAD_TIME, f"{show(stamp)} is not a time since 1970")
+        if time != late and self._is_second_pass(time, late, self._latest.get(sensor), arrival):
+            time = late
+        if len(self._latest) >= _REMEMBERED_SENSORS:
+            self._latest.clear()
+        self._latest[sensor] = time
+        return time
+
+    @staticmethod
+    def _is_second_pass(early: Micros, late: Micros, latest: Micros | None, now: Micros) -> bool:
+        """Place a time in the hour that repeats: by its arrival, or in a backlog by its order."""
+        if late > now + HOUR // 2 or abs(now - late) <= _PROMPT:
+            return late <= now + _PROMPT
+        return now - late < HOUR // 2 if latest is None else early < latest
+
+    def _ask_day_first(self) -> bool:
+        if self._day_first is None:
+            raise Unusable(Reason.BAD_TIME, "its date could be day or month first; set day_first")
+        return self._day_first
+
+
+class Message:
+    """One MQTT message, and the inputs that the decoders have taken from it so far."""
+
+    __slots__ = ("_json", "_stamps", "arrival", "inputs", "payload", "retained", "suffix", "topic")
+
+    def __init__(
+        self, topic: str, payload: bytes, retained: bool, arrival: Micros, stamps: Stamps
+    ) -> None:
+        self.topic = topic
+        self.payload = payload
+        self.retained = retained
+        self.arrival = arrival
+        self.suffix = ""
+        self.inputs: list[Input] = []
+        self._stamps = stamps
+        self._json = _UNPARSED
+
+    def json(self) -> Any:
+        if self._json is _UNPARSED:
+            self._json = parse_json(self.payload)
+        return self._json
+
+    def add(
+        self,
+        target: Target,
+        raw: object,
+        stamp: object = None,
+        flag: object = None,
+        is_good: Callable[[object], bool] = is_good_classic,
+    ) -> None:
+        """Take one value, with its time stamp and quality flag if it has them."""
+        name = target.name + self.suffix
+        time = None
+        try:
+            time = self._time(stamp, target, name)
+            if flag is not None and not (
+                is_good(flag) if target.good is None else is_listed(flag, target.good)
+            ):
+                raise Unusable(Reason.BAD_QUALITY, f"its quality is {show(flag)}")
+            self.inputs.append(Sample(name, time, to_number(raw)))
+        except Unusable as problem:
+            self.inputs.append(self.rejection(problem, name, time))
+
+    def _time(self, stamp: object, target: Target, name: str) -> Micros:
+        if stamp is None:
+            if self.retained:
+                raise Unusable(Reason.RETAINED, "a retained value with no time stamp may be old")
+            return self.arrival
+        time = self._stamps.read(stamp, target.time_unit, name, self.arrival)
+        if time > self.arrival + self._stamps.future:
+            raise Unusable(
+                Reason.FUTURE,
+                f"its time, {rfc3339(time)}, is ahead by more than limits.future; "
+                "check the sender's clock, and timezone",
+            )
+        return time
+
+    def refuse(self, target: Target, reason: Reason, cause: str) -> None:
+        self.inputs.append(self.rejection(Unusable(reason, cause), target.name + self.suffix))
+
+    def rejection(
+        self, problem: Unusable, sensor: str | None = None, time: Micros | None = None
+    ) -> Rejection:
+        return Rejection(problem.reason, f"topic {show(self.topic)}: {problem.cause}", sensor, time)
+
+
+class Decoder(Protocol):
+    def decode(self, message: Message) -> None:
+        """Add the message's inputs to it. Raises Unusable if the whole of it is."""
+
+
+class TagDecoder(ABC):
+    """A format in which a message carries some of many named values.
+
+    A tag that is absent is normal, as senders report what has changed. Only while no wanted tag
+    has ever come is a message rejected for it, so that a misspelt `select` does not go unnoticed.
+    """
+
+    def __init__(self, targets: Sequence[Target]) -> None:
+        self._targets: dict[str, list[Target]] = {}
+        for target in targets:
+            for spelling in dict.fromkeys(self._spellings(target.settings.select or "value")):
+                self._targets.setdefault(spelling, []).append(target)
+        self._example = targets[0].settings.select or "value"
+        self._heard = False
+
+    def _spellings(self, select: str) -> Iterable[str]:
+        return (select,)
+
+    def decode(self, message: Message) -> None:
+        start = len(message.inputs)
+        other = self._decode(message)
+        if len(message.inputs) > start:
+            self._heard = True
+        elif other is not None and not self._heard:
+            cause = f"no message has had {show(self._example)} yet; this one has {show(other)}"
+            raise Unusable(Reason.MISSING, f"{cause}; check select")
+
+    @abstractmethod
+    def _decode(self, message: Message) -> str | None:
+        """Add the wanted values, and return the name of any one tag in the message."""

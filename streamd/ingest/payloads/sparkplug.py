@@ -1,0 +1,281 @@
+"""The format `sparkplug`: a Sparkplug B 3.0 host that only listens.
+
+Data may name a metric by an alias and leave out its type, so the host keeps what each edge node's
+births declared, for as long as that node's session lasts.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamd.config.source import DEVICE_TYPES, NODE_TYPES, SPARKPLUG, sparkplug_address
+from streamd.ingest.payloads.message import Message, Target
+from streamd.ingest.payloads.sparkplug_schema import payload_class
+from streamd.ingest.samples import Input, Reason, Rejection
+from streamd.ingest.topics import FilterTree, name_suffix, without_covered
+from streamd.ingest.values import Unusable, show
+from streamd.timebase import SECOND, Micros
+
+MOST_NODES = 20_000
+MOST_DEVICES = 10_000
+MOST_ALIASES = 2_000_000
+REBIRTH_INTERVAL = 30 * SECOND
+
+_SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+_UNSIGNED_BITS = {5: 8, 6: 16, 7: 32, 8: 64}
+_INTEGERS = ("int_value", "long_value")
+_BOOLEAN = 11
+_GOOD = 192
+
+Wanted = dict[bytes, list[Target]]
+"""Sensors by the name of their metric."""
+
+
+@dataclass(slots=True)
+class _Device:
+    """What one birth declared, for a device or for the node itself."""
+
+    wanted: list[tuple[Wanted, str]]
+    born: bool = False
+    dead: bool = False
+    aliases: dict[int, bytes] = field(default_factory=dict)
+    datatypes: dict[bytes, int] = field(default_factory=dict)
+    sensors: dict[str, None] = field(default_factory=dict)
+    """Those that have had a value from it, in order."""
+
+
+@dataclass(slots=True)
+class _Node:
+    devices: dict[str | None, _Device] = field(default_factory=dict)
+    session: int | None = None
+    """The birth's bdSeq."""
+    seq: int | None = None
+    dead: bool = False
+
+
+class SparkplugHost:
+    def __init__(self, targets: Sequence[Target], *, rebirth: bool) -> None:
+        self._payload = payload_class()
+        self._rebirth = rebirth
+        by_address: dict[str, Wanted] = {}
+        for target in targets:
+            wanted = by_address.setdefault(sparkplug_address(target.settings.topic or ""), {})
+            wanted.setdefault((target.settings.select or "").encode(), []).append(target)
+        self._addresses: FilterTree[Wanted] = FilterTree()
+        for address, wanted in by_address.items():
+            self._addresses.add(address, wanted)
+        self._filters = without_covered(map(_node_filter, by_address))
+        self._topics: FilterTree[None] = FilterTree()
+        for topic_filter in self._filters:
+            self._topics.add(topic_filter, None)
+        self._nodes: dict[tuple[str, str], _Node] = {}
+        self._aliases = 0
+        self._asked: dict[tuple[str, str], Micros] = {}
+        self._requests: dict[str, bytes] = {}
+
+    def subscriptions(self) -> list[str]:
+        return list(self._filters)
+
+    def wants(self, topic: str) -> bool:
+        levels = topic.split("/")
+        kinds = {4: NODE_TYPES, 5: DEVICE_TYPES}.get(len(levels), ())
+        return bool(kinds) and levels[2] in kinds and any(self._topics.match(topic))
+
+    def lost(self, time: Micros) -> list[Input]:
+        """Births and deaths may now go unheard, so no alias can be trusted any longer."""
+        inputs: list[Input] = []
+        for node in self._nodes.values():
+            inputs += self._end(node, list(node.devices), "the Sparkplug connection dropped", time)
+        self._nodes.clear()
+        self._asked.clear()
+        return inputs
+
+    def take_requests(self) -> list[tuple[str, bytes]]:
+        requests, self._requests = self._requests, {}
+        return list(requests.items())
+
+    def decode(self, message: Message) -> None:
+        _, group, kind, node_id, *rest = message.topic.split("/")
+        key, device_id = (group, node_id), rest[0] if rest else None
+        payload = self._parse(message.payload)
+        node = self._node(key)
+        if kind == "NDEATH":
+            self._node_death(message, node, payload)
+            return
+        if kind == "NBIRTH":
+            cause = f"edge node {show(node_id)} began a new session"
+            message.inputs += self._end(
+                node, [d for d in node.devices if d], cause, message.arrival
+            )
+            node.session, node.seq, node.dead = _session(payload), None, False
+        self._check_sequence(message, key, node, payload)
+        if (device := self._device(key, node, device_id)) is None:
+            return
+        if kind == "DDEATH":
+            time = min(payload.timestamp * 1000 or message.arrival, message.arrival)
+            message.inputs += self._end(node, [device_id], f"device {show(device_id)} died", time)
+            node.devices[device_id] = _Device(device.wanted, dead=True)
+        elif kind.endswith("BIRTH"):
+            self._birth(message, device, payload)
+            node.dead = False
+        elif node.dead or device.dead or not self._read_metrics(message, device, payload):
+            self._ask_for_birth(key, message.arrival)
+            advice = "" if self._rebirth else "; mqtt.sparkplug.rebirth would ask for one"
+            raise Unusable(Reason.NO_BIRTH, f"data that no birth has declared{advice}")
+        elif not device.born:
+            self._ask_for_birth(key, message.arrival)
+
+    def _parse(self, raw: bytes) -> Any:
+        from google.protobuf.message import DecodeError
+
+        try:
+            return self._payload.FromString(raw)
+        except DecodeError:
+            raise Unusable(Reason.MALFORMED, "not a Sparkplug B payload") from None
+
+    def _node(self, key: tuple[str, str]) -> _Node:
+        if key not in self._nodes:
+            if len(self._nodes) >= MOST_NODES:
+                raise Unusable(Reason.LIMIT, f"more than {MOST_NODES:,} edge nodes")
+            self._nodes[key] = _Node()
+        return self._nodes[key]
+
+    def _device(self, key: tuple[str, str], node: _Node, device_id: str | None) -> _Device | None:
+        if device_id not in node.devices:
+            address = "/".join(key if device_id is None else (*key, device_id))
+            wanted = [(w, name_suffix(levels)) for w, levels in self._addresses.match(address)]
+            if not wanted:
+                return None
+            if len(node.devices) >= MOST_DEVICES:
+                raise Unusable(Reason.LIMIT, f"more than {MOST_DEVICES:,} devices on one node")
+            node.devices[device_id] = _Device(wanted)
+        return node.devices[device_id]
+
+    def _node_death(self, message: Message, node: _Node, payload: Any) -> None:
+        session = _session(payload)
+        # The will of an earlier session can arrive after the next birth.
+        if session is None or node.session is None or session == node.session:
+            cause = f"topic {show(message.topic)}: the edge node died"
+            message.inputs += self._end(node, list(node.devices), cause, message.arrival)
+            node.seq, node.dead = None, True
+
+    def _end(self, node: _Node, ids: list[str | None], cause: str, time: Micros) -> list[Input]:
+        inputs: list[Input] = []
+        for device in map(node.devices.pop, ids):
+            self._aliases -= len(device.aliases)
+            inputs += (Rejection(Reason.OFFLINE, cause, name, time) for name in device.sensors)
+        return inputs
+
+    def _check_sequence(
+        self, message: Message, key: tuple[str, str], node: _Node, payload: Any
+    ) -> None:
+        if not payload.HasField("seq"):
+            return
+        if node.seq is not None and payload.seq != (expected := (node.seq + 1) % 256):
+            cause = f"messages were lost: expected seq {expected}, got {payload.seq}"
+            message.inputs.append(message.rejection(Unusable(Reason.SEQUENCE_GAP, cause)))
+            self._ask_for_birth(key, message.arrival)
+        node.seq = payload.seq
+
+    def _birth(self, message: Message, device: _Device, payload: Any) -> None:
+        self._aliases -= len(device.aliases)
+        device.aliases, device.datatypes, device.born, device.dead = {}, {}, True, False
+        if self._aliases + len(payload.metrics) > MOST_ALIASES:
+            raise Unusable(Reason.LIMIT, f"more than {MOST_ALIASES:,} Sparkplug aliases")
+        for metric in payload.metrics:
+            if metric.HasField("alias"):
+                device.aliases[metric.alias] = metric.name
+            for name, member in _members(metric.name, metric):
+                if any(name in wanted for wanted, _ in device.wanted):
+                    device.datatypes[name] = member.datatype
+        self._aliases += len(device.aliases)
+        self._read_metrics(message, device, payload)
+        for wanted, suffix in device.wanted:
+            for name in () if suffix else sorted(wanted.keys() - device.datatypes.keys()):
+                if not (target := wanted[name][0]).settings.is_wildcard:
+                    message.suffix = ""
+                    message.refuse(target, Reason.MISSING, f"the birth has no metric {show(name)}")
+
+    def _read_metrics(self, message: Message, device: _Device, payload: Any) -> bool:
+        """Add the wanted values, and return whether every metric could be understood."""
+        understood = True
+        for metric in payload.metrics:
+            name = metric.name or (metric.HasField("alias") and device.aliases.get(metric.alias))
+            if not name:
+                understood = False
+                continue
+            for path, member in _members(name, metric):
+                for wanted, message.suffix in device.wanted:
+                    for target in wanted.get(path, ()):
+                        stamp = member.timestamp or metric.timestamp or payload.timestamp
+                        datatype = member.datatype or device.datatypes.get(path, 0)
+                        if metric.is_historical or member.is_historical:
+                            message.refuse(target, Reason.HISTORICAL, f"{show(path)} is history")
+                        elif datatype or member.WhichOneof("value") not in _INTEGERS:
+                            value = _value(member, datatype)
+                            message.add(target, value, stamp or None, _quality(member), _is_good)
+                            device.sensors[target.name + message.suffix] = None
+                        else:
+                            understood = False
+        message.suffix = ""
+        return understood
+
+    def _ask_for_birth(self, key: tuple[str, str], now: Micros) -> None:
+        if not self._rebirth or abs(now - self._asked.get(key, -(2**62))) < REBIRTH_INTERVAL:
+            return
+        self._asked[key] = now
+        command = self._payload(timestamp=max(now, 0) // 1000)
+        command.metrics.add(
+            name=b"Node Control/Rebirth",
+            timestamp=command.timestamp,
+            datatype=_BOOLEAN,
+            boolean_value=True,
+        )
+        self._requests[f"{SPARKPLUG}{key[0]}/NCMD/{key[1]}"] = command.SerializeToString()
+
+
+def _node_filter(address: str) -> str:
+    """A node and its devices share one sequence, so all of their messages are needed."""
+    group, node, *_ = *address.split("/"), "#"
+    if node == "#":
+        return f"{SPARKPLUG}#" if group == "#" else f"{SPARKPLUG}{group}/#"
+    return f"{SPARKPLUG}{group}/+/{node}/#"
+
+
+def _members(name: bytes, metric: Any) -> Iterator[tuple[bytes, Any]]:
+    """Yield a metric, or the members of an instance of a template as `instance/member`."""
+    if not metric.HasField("template_value"):
+        yield name, metric
+    elif not metric.template_value.is_definition:
+        for member in metric.template_value.metrics:
+            yield from _members(name + b"/" + member.name, member)
+
+
+def _session(payload: Any) -> int | None:
+    numbers = (m.long_value or m.int_value for m in payload.metrics if m.name == b"bdSeq")
+    return next(numbers, None)
+
+
+def _value(metric: Any, datatype: int) -> object:
+    held = metric.WhichOneof("value")
+    if metric.is_null or held is None:
+        return None
+    value = getattr(metric, held)
+    if held in _INTEGERS and (bits := _SIGNED_BITS.get(datatype) or _UNSIGNED_BITS.get(datatype)):
+        # Senders differ in how far they extend the sign, so only the declared width counts.
+        value &= (1 << bits) - 1
+        if datatype in _SIGNED_BITS and value >> (bits - 1):
+            value -= 1 << bits
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _quality(metric: Any) -> int | None:
+    if metric.HasField("properties"):
+        for key, entry in zip(metric.properties.keys, metric.properties.values, strict=False):
+            if key == b"Quality" and not entry.is_null:
+                return int(entry.int_value or entry.long_value)
+    return None
+
+
+def _is_good(code: object) -> bool:
+    return code == _GOOD

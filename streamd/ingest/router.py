@@ -1,0 +1,116 @@
+"""From a topic and a payload to samples. No I/O and no clock."""
+
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+from streamd.config.settings import Config
+from streamd.config.source import SPARKPLUG
+from streamd.ingest.payloads import DECODERS
+from streamd.ingest.payloads.message import Decoder, Message, Stamps, Target
+from streamd.ingest.samples import Input, Reason, Rejection
+from streamd.ingest.topics import FilterTree, name_suffix, without_covered
+from streamd.ingest.values import Unusable
+from streamd.timebase import Micros
+
+if TYPE_CHECKING:
+    from streamd.ingest.payloads.sparkplug import SparkplugHost
+
+_CACHED_TOPICS = 100_000
+_LONGEST_CACHED_TOPIC = 512
+
+Routes = list[tuple[Decoder, str]]
+"""The decoders that want a topic, each with what to add to the names of its sensors."""
+
+
+class Router:
+    def __init__(self, config: Config) -> None:
+        """Raises UserError if a format needs an extra that is not installed."""
+        self._stamps = Stamps(config)
+        self._largest = config.limits.payload
+        self._own_topics = f"{config.mqtt.prefix}/"
+        self._tree: FilterTree[tuple[str, Decoder]] = FilterTree()
+        self._routes: dict[str, Routes] = {}
+        groups: dict[tuple[str, str], list[Target]] = defaultdict(list)
+        metrics = []
+        for name, sensor in config.sensors.items():
+            if sensor.topic is not None and sensor.format == "sparkplug":
+                metrics.append(Target(name, sensor))
+            elif sensor.topic is not None:
+                groups[sensor.topic, sensor.format].append(Target(name, sensor))
+        for (topic, payload_format), targets in groups.items():
+            self._tree.add(topic, (topic, DECODERS[payload_format](targets)))
+        self._filters = without_covered(topic for topic, _ in groups)
+        # A sensor with a topic of its own is not also fed by a wildcard that would give its name.
+        self._declared = {n for n, s in config.sensors.items() if s.topic and "/" in n}
+        self._host: SparkplugHost | None = None
+        if metrics:
+            from streamd.ingest.payloads import sparkplug
+
+            self._host = sparkplug.SparkplugHost(metrics, rebirth=config.mqtt.sparkplug.rebirth)
+
+    def subscriptions(self) -> list[str]:
+        """Return the filters for the main connection."""
+        return list(self._filters)
+
+    def sparkplug_subscriptions(self) -> list[str]:
+        """Return the filters for the Sparkplug connection: none if no sensor needs it."""
+        return self._host.subscriptions() if self._host else []
+
+    def sparkplug_lost(self, time: Micros) -> list[Input]:
+        """Forget every birth, as the Sparkplug connection has dropped."""
+        return self._host.lost(time) if self._host else []
+
+    def take_requests(self) -> list[tuple[str, bytes]]:
+        """Return the rebirth commands that are due, to publish at QoS 0 and not retained."""
+        return self._host.take_requests() if self._host else []
+
+    def decode(self, topic: str, payload: bytes, retained: bool, arrival: Micros) -> list[Input]:
+        """Return what one message gives. Bad input comes back as rejections."""
+        message = Message(topic, payload, retained, arrival, self._stamps)
+        try:
+            routes = self._routes.get(topic)
+            if routes is None:
+                routes = self._find_routes(topic)
+            if routes and len(payload) > self._largest:
+                cause = f"{len(payload):,} bytes is over limits.payload ({self._largest:,})"
+                raise Unusable(Reason.TOO_LARGE, cause)
+        except Unusable as problem:
+            return [message.rejection(problem)]
+        for decoder, message.suffix in routes:
+            start = len(message.inputs)
+            try:
+                decoder.decode(message)
+            except Unusable as problem:
+                message.inputs.append(message.rejection(problem))
+            if self._declared and message.suffix:
+                fresh = message.inputs[start:]
+                message.inputs[start:] = [i for i in fresh if i.sensor not in self._declared]
+        if len(routes) > 1:
+            return _without_repeated_rejections(message.inputs)
+        return message.inputs
+
+    def _find_routes(self, topic: str) -> Routes:
+        routes: Routes
+        if topic.startswith(SPARKPLUG):
+            routes = [(self._host, "")] if self._host and self._host.wants(topic) else []
+        else:
+            # A broad wildcard must not feed streamd's results back in as readings.
+            own = topic.startswith(self._own_topics)
+            routes = [
+                (decoder, name_suffix(levels))
+                for (topic_filter, decoder), levels in self._tree.match(topic)
+                if not own or topic_filter.startswith(self._own_topics)
+            ]
+        if len(topic) <= _LONGEST_CACHED_TOPIC:
+            if len(self._routes) >= _CACHED_TOPICS:
+                self._routes.clear()
+            self._routes[topic] = routes
+        return routes
+
+
+def _without_repeated_rejections(inputs: list[Input]) -> list[Input]:
+    """A broken payload counts once, however many formats tried it."""
+    rejections = dict.fromkeys(item for item in inputs if isinstance(item, Rejection))
+    if not any(rejection.sensor is None for rejection in rejections):
+        return inputs
+    return [*(item for item in inputs if not isinstance(item, Rejection)), *rejections]
