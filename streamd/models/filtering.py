@@ -1,0 +1,134 @@
+"""What the `linear` and `field` kinds share: named sensors on the corrected filter."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamd.errors import KeyPath, Problem
+from streamd.estimators.kalman.filter import CorrectedFilter, Correction, Outcome, Transition
+from streamd.estimators.kalman.gate import Mask, Suspect
+from streamd.estimators.kalman.memory import Remembering
+from streamd.models.base import Finding, ModelContext, Reading, SteppedSettings
+from streamd.plain import Floats
+
+# No physical quantity is this large; instruments send such numbers (9.9e37) to mean "overload".
+LARGEST = 1e30
+
+
+class FilterSettings(SteppedSettings):
+    correction: Correction = "noise"
+    """How the filter answers a wrong model: more process noise, a wider covariance, or not."""
+    gate: bool = True
+    """Whether the filter sets aside a sensor that disagrees alone."""
+
+
+def noise_problems(context: ModelContext, sensors: Mapping[KeyPath, str]) -> Iterator[Problem]:
+    """Yield a problem for each measuring sensor that does not say how accurate it is."""
+    for path, name in sensors.items():
+        if not context.sensor(name).sigma_at(1.0):
+            yield Problem(path, f"sensor '{name}' needs a sigma or an error above zero")
+
+
+def usable(readings: Mapping[str, Reading]) -> dict[str, Reading]:
+    return {name: each for name, each in readings.items() if abs(each.value) < LARGEST}
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    correction: float
+    excluded: tuple[str, ...]
+    findings: tuple[Finding, ...]
+
+
+class SensorFilter(Remembering):
+    """Feeds readings to the filter, and words what it finds."""
+
+    SAVED = ("started", "_sigmas", "_filter")
+
+    def __init__(
+        self,
+        context: ModelContext,
+        settings: FilterSettings,
+        sensors: Sequence[str],
+        observation: Floats,
+        witnesses: Mask,
+        constants: int = 0,
+    ) -> None:
+        self.started = False
+        self._model = context.name
+        self._settings = settings
+        self._sensors = tuple(sensors)
+        self._units = [context.sensor(name).unit for name in sensors]
+        self._sigmas = np.array([context.sensor(name).sigma_at(1.0) for name in sensors])
+        self._layout = observation, settings.correction, witnesses, constants
+        self._filter = CorrectedFilter(*self._layout)
+
+    @property
+    def mean(self) -> Floats:
+        return self._filter.mean
+
+    @property
+    def covariance(self) -> Floats:
+        return self._filter.covariance
+
+    def start(self, mean: Floats, covariance: Floats) -> None:
+        self._filter = CorrectedFilter(*self._layout)
+        self._filter.start(mean, covariance)
+        self.started = True
+
+    def step(
+        self,
+        transition: Transition | None,
+        readings: Mapping[str, Reading],
+        vouched: Collection[str] = (),
+    ) -> Verdict:
+        """Take one step, in which the `vouched` sensors cannot be set aside.
+
+        If the numbers overflow, as an unstable model's do unobserved, `started` becomes false.
+        """
+        values = np.full(len(self._sensors), np.nan)
+        for i, name in enumerate(self._sensors):
+            if reading := readings.get(name):
+                values[i] = reading.value
+                self._sigmas[i] = reading.sigma or self._sigmas[i]
+        gated = np.array([self._settings.gate and s not in vouched for s in self._sensors], bool)
+        try:
+            with np.errstate(all="ignore"):
+                outcome = self._filter.step(transition, values, self._sigmas, gated)
+                size = np.abs(self.mean).sum() + np.sqrt(np.abs(self.covariance.trace()))
+        except np.linalg.LinAlgError:
+            size = math.nan
+        if not size < LARGEST**2:
+            self.started = False
+            message = f"the estimate of {self._model} grew without limit, and starts afresh"
+            return Verdict(1.0, (), (Finding("divergence", self._model, message),))
+        excluded = tuple(self._sensors[suspect.sensor] for suspect in outcome.suspects)
+        return Verdict(outcome.correction, excluded, tuple(self._findings(outcome, values)))
+
+    def _findings(self, outcome: Outcome, values: Floats) -> Iterator[Finding]:
+        for suspect in outcome.suspects:
+            if suspect.faulty:
+                yield self._fault(suspect, values[suspect.sensor])
+        if self._filter.misfit.diverging:
+            worst = self._sensors[int(np.abs(self._filter.misfit.bias).argmax())]
+            remedy = (
+                "with correction: none the estimate does not follow them"
+                if self._settings.correction == "none"
+                else "the filter is following the readings"
+            )
+            message = f"the readings keep departing from the model, most of all {worst}; {remedy}"
+            yield Finding("divergence", self._model, message)
+
+    def _fault(self, suspect: Suspect, value: float) -> Finding:
+        name, unit = self._sensors[suspect.sensor], self._units[suspect.sensor]
+        if math.isnan(value):
+            message = f"{name} was set aside, and has sent nothing since"
+        else:
+            sigma, suffix = self._sigmas[suspect.sensor], f" {unit}" if unit else ""
+            message = (
+                f"{name} reads {value:.6g}{suffix}; without it the filter expects "
+                f"{value - suspect.offset * sigma:.6g} ± {2 * suspect.spread * sigma:.2g}{suffix}"
+            )
+        return Finding("sensor_fault", name, message, (name,))

@@ -1,0 +1,157 @@
+"""A running `linear` model: the filter, kept inside the bounds where they run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from streamd.errors import Problem
+from streamd.estimators.kalman.filter import Transition
+from streamd.estimators.linear_window import unbounded
+from streamd.models.base import (
+    Estimate,
+    Frame,
+    Model,
+    ModelContext,
+    Quality,
+    Reading,
+    StepResult,
+)
+from streamd.models.filtering import SensorFilter, Verdict, usable
+from streamd.models.linear.bounded import BoundedPlant, Bounds
+from streamd.models.linear.plant import Plant
+from streamd.models.linear.settings import LinearSettings
+from streamd.plain import Floats, Plain, pack, unpack
+
+
+class LinearModel(Model):
+    def __init__(self, settings: LinearSettings, plant: Plant, context: ModelContext) -> None:
+        self._states = tuple(settings.states)
+        self._inputs, self._outputs = tuple(settings.inputs), tuple(settings.outputs)
+        self._plant, self._shape = plant, plant.correction_shape()
+        self._filter = SensorFilter(context, settings, self._outputs, plant.C, plant.witnesses())
+        self._bounded = None
+        if plant.process_error is not None:
+            self._bounded = BoundedPlant(settings, plant, plant.process_error, context)
+        ranges = [context.sensor(name).range or (0.0, 0.0) for name in self._inputs]
+        self._held = np.array([np.clip(0.0, low, high) for low, high in ranges])
+        self._inputs_known = True
+        # A state that a sensor reads directly is published with that sensor's reading and unit.
+        self._readers = {
+            int(row.argmax()): (name, context.sensor(name).unit)
+            for name, row in reversed(list(zip(self._outputs, plant.C, strict=True)))
+            if np.count_nonzero(row) == 1 and row.max() == 1
+        }
+        self._warnings = tuple(_warnings(settings, plant, context))
+
+    @property
+    def sensors(self) -> Sequence[str]:
+        return (*self._inputs, *self._outputs)
+
+    def warnings(self) -> Sequence[Problem]:
+        return self._warnings
+
+    def save(self) -> Plain:
+        return {
+            "format": 1,
+            "filter": self._filter.save(),
+            "held": pack(self._held),
+            "inputs_known": self._inputs_known,
+            "bounds": self._bounded.save() if self._bounded else None,
+        }
+
+    def restore(self, state: Plain) -> None:
+        self._filter.restore(state["filter"])
+        self._held, self._inputs_known = unpack(state["held"]), state["inputs_known"]
+        if self._bounded:
+            self._bounded.restore(state["bounds"])
+
+    def step(self, frame: Frame) -> StepResult:
+        readings = usable(frame.readings)
+        bounds = Bounds(unbounded(len(self._states)))
+        if self._bounded:
+            bounds = self._bounded.step(readings, frame.skipped)
+        believed = {name: each for name, each in readings.items() if name not in bounds.excluded}
+        verdict = self._filtered(believed, frame.skipped, bounds)
+        excluded = tuple(s for s in self.sensors if s in bounds.excluded or s in verdict.excluded)
+        quality: Quality = "good"
+        if bounds.box is None:
+            quality = "bad"
+        elif excluded or bounds.suspects or any(name not in readings for name in self.sensors):
+            quality = "uncertain"
+        # Where a fault can be proved, only a proof raises the alarm.
+        checked = self._bounded.checked if self._bounded else ()
+        findings = [
+            f for f in verdict.findings if f.kind != "sensor_fault" or f.subject not in checked
+        ]
+        return StepResult(
+            self._estimates(bounds.box, readings),
+            quality,
+            excluded,
+            {"correction": verdict.correction},
+            (*bounds.findings, *findings),
+        )
+
+    def _filtered(self, readings: Mapping[str, Reading], skipped: int, bounds: Bounds) -> Verdict:
+        plant, transition = self._plant, None
+        if self._filter.started:
+            one = Transition(plant.A, plant.B @ self._held + plant.offset, plant.Q, self._shape)
+            with np.errstate(all="ignore"):
+                transition = one.repeated(1 + skipped)
+        else:
+            self._filter.start(plant.initial_value, np.diag(plant.initial_sigma**2))
+        vouched = self._bounded.checked if self._bounded else set()
+        if bounds.box is not None:
+            vouched -= set(bounds.suspects)
+        # A prediction made from a guessed input is no evidence against a sensor.
+        if skipped or not self._inputs_known:
+            vouched = set(self._outputs)
+        verdict = self._filter.step(transition, readings, vouched)
+        self._inputs_known = all(name in readings for name in self._inputs)
+        for i, name in enumerate(self._inputs):
+            if name in readings:
+                self._held[i] = readings[name].value
+        return verdict
+
+    def _estimates(
+        self, box: Floats | None, readings: Mapping[str, Reading]
+    ) -> dict[str, Estimate]:
+        lower, upper = (unbounded(len(self._states)) if box is None else box).tolist()
+        values = self._filter.mean.tolist()
+        variances = self._filter.covariance.diagonal().tolist()
+        estimates = {}
+        for i, state in enumerate(self._states):
+            value = sigma = None
+            if self._filter.started:
+                value, sigma = min(max(values[i], lower[i]), upper[i]), max(variances[i], 0) ** 0.5
+            sensor, unit = self._readers.get(i, ("", None))
+            estimates[state] = Estimate(
+                value,
+                lower[i] if lower[i] > -np.inf else None,
+                upper[i] if upper[i] < np.inf else None,
+                sigma,
+                readings[sensor].value if sensor in readings else None,
+                unit=unit,
+            )
+        return estimates
+
+
+def _warnings(settings: LinearSettings, plant: Plant, context: ModelContext) -> Iterator[Problem]:
+    for i in plant.unobservable():
+        yield Problem(
+            ("states", i),
+            f"the outputs cannot determine '{settings.states[i]}': "
+            "its estimate rests on the initial value and the model",
+        )
+    if plant.process_error is None:
+        return
+    for i, name in enumerate(settings.outputs):
+        if context.sensor(name).error is None:
+            yield Problem(("outputs", i), f"'{name}' has no error, so the bounds cannot use it")
+    for i, name in enumerate(settings.inputs):
+        sensor = context.sensor(name)
+        if sensor.has_noise and sensor.error is None and sensor.range is None:
+            yield Problem(
+                ("inputs", i),
+                f"'{name}' has neither an error nor a range, so it leaves the states that it "
+                "drives unbounded",
+            )
