@@ -62,6 +62,7 @@ _CLOCK = re.compile(
     r" ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
     r"(?: ?\[[\w/+-]+\]| [a-z]{3,5})?"
 )
+_DAY_OF_YEAR = re.compile(r"([12]\d{3})-(\d{3})(?!\d)")
 _WEEKDAY = re.compile(rf"{_WORD}{{2,10}}\.?,? ")
 
 
@@ -133,6 +134,8 @@ def _split_date(text: str, day_first: DayFirst) -> tuple[date, str]:
             name = match.groupdict().get("name")
             month = _MONTHS.get(name[:4], _MONTHS.get(name[:3], 0)) if name else int(match["m"])
             return date(_year(match["y"]), month, int(match["d"])), text[match.end() :]
+    if (match := _DAY_OF_YEAR.match(text)) and 1 <= int(match[2]) <= 366:
+        return date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1), text[match.end() :]
     raise ValueError(text)
 
 

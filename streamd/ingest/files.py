@@ -1,0 +1,130 @@
+"""Opening a data file: compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from streamd.errors import DataError
+
+LONGEST_LINE = 32 * 2**20
+_CHUNK = 2**18
+_LINES_IN_A_CELL = 20
+_MARKED = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save it as plain .xlsx or .csv",
+    b"PAR1": "a Parquet file; export it as .csv",
+    b"%PDF": "a PDF file; export the data as .csv",
+    b"SQLite f": "a SQLite database; export the table as .csv",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+}
+
+
+class Chunk(NamedTuple):
+    first_line: int
+    text: str
+    """Whole lines, without the last one's line end."""
+    position: int
+    """How many bytes of the file on disk have been read."""
+
+
+class DataFile:
+    """A file that can be read any number of times, even if it came as a pipe.
+
+    Bytes that are not UTF-8 are kept as surrogates: they matter only in names, and which code
+    page they are in is decided there.
+    """
+
+    def __init__(self, path: Path, encoding: str | None, cleanup: ExitStack) -> None:
+        self.name = str(path)
+        self._path = path
+        with self._errors():
+            if not path.is_file():
+                self._path = _copy(path, cleanup)
+            self.size = self._path.stat().st_size
+        with self.open() as (stream, _):
+            start = stream.read(4096)
+        for magic, what in _UNREAD.items():
+            if start.startswith(magic):
+                raise DataError(f"{self.name}: this is {what}")
+        self.is_workbook = start.startswith(b"PK\x03\x04")
+        self._encoding = _detect_encoding(start, encoding)
+        self.start = start.decode(self._encoding, errors="replace")
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+        """Give the file's content, and the file on disk beneath it."""
+        with self._errors(), self._path.open("rb") as disk:
+            if disk.peek(2)[:2] == b"\x1f\x8b":
+                with gzip.GzipFile(fileobj=disk) as unpacked:
+                    yield io.BufferedReader(unpacked), disk
+            else:
+                yield disk, disk
+
+    def chunks(self) -> Iterator[Chunk]:
+        errors = "replace" if self._encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+        line = 1
+        with (
+            self.open() as (stream, disk),
+            io.TextIOWrapper(stream, self._encoding, errors) as text,
+        ):
+            while chunk := text.read(_CHUNK):
+                chunk += self._rest_of_line(text, line)
+                # A quoted cell may hold line ends, and must not be cut in two.
+                if chunk.count('"') % 2:
+                    for _ in range(_LINES_IN_A_CELL):
+                        chunk += (more := self._rest_of_line(text, line))
+                        if more.count('"') % 2:
+                            break
+                yield Chunk(line, chunk.removesuffix("\n"), disk.tell())
+                line += chunk.count("\n")
+
+    def _rest_of_line(self, text: IO[str], near: int) -> str:
+        rest = text.readline(LONGEST_LINE)
+        if len(rest) == LONGEST_LINE:
+            raise DataError(f"{self.name}:{near}: a line has over {LONGEST_LINE:,} characters")
+        return rest
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise DataError(f"{self.name}: the gzip file is damaged or cut short") from error
+        except UnicodeError as error:
+            raise DataError(f"{self.name}: not {self._encoding}; check data.encoding") from error
+        except OSError as error:
+            raise DataError(f"{self.name}: cannot be read: {error.strerror}") from error
+
+
+def _copy(pipe: Path, cleanup: ExitStack) -> Path:
+    copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="streamd-"))) / "data"
+    with pipe.open("rb") as source, copy.open("wb") as target:
+        shutil.copyfileobj(source, target)
+    return copy
+
+
+def _detect_encoding(start: bytes, setting: str | None) -> str:
+    for mark, encoding in _MARKED:
+        if start.startswith(mark):
+            return encoding
+    if setting is not None:
+        return codecs.lookup(setting).name
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) // 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

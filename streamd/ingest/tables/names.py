@@ -1,0 +1,177 @@
+"""Which sensors a column or tag feeds."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping
+
+from streamd.config.sensor import SensorSettings
+from streamd.errors import DataError, suggest
+from streamd.ingest.samples import Reason, Rejection
+from streamd.ingest.topics import name_suffix
+from streamd.ingest.values import PADDING, Unusable, show
+
+MOST_SENSORS = 1_000_000
+
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp850", "cp852", "cp866", "iso8859-2", "mac-roman", "cp932", "gb18030", "cp949", "cp950"),
+)
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+# The usual Windows code pages agree on these, so they need no guess.
+_UNIT_SIGNS = {0xDC00 + ord(sign): sign for sign in "°±µ²³·\u00a0"}
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*[^()\[\]\d][^()\[\]]*)[)\]]$")
+
+
+def readings(raw: str) -> Iterator[str]:
+    """Yield what a name may say: more than one thing if it is in some legacy code page."""
+    if not _ESCAPED_BYTE.search(raw):
+        yield unicodedata.normalize("NFC", raw)
+        return
+    yield _ESCAPED_BYTE.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), raw)
+    for page in _CODE_PAGES:
+        try:
+            yield raw.encode(errors="surrogateescape").decode(page)
+        except UnicodeError:
+            continue
+
+
+def tidy(raw: str) -> str:
+    name = raw.strip(PADDING)
+    return name if name.isascii() else next(readings(name))
+
+
+def is_legacy(raw: str) -> bool:
+    return _ESCAPED_BYTE.search(raw.translate(_UNIT_SIGNS)) is not None
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """Split `Rain (inch)` into its name and its unit."""
+    match = _UNIT.search(name[-60:])
+    return (name[: -len(match[0])], match[1].strip()) if match else (name, None)
+
+
+def loose(name: str) -> str:
+    """Return a name without what people vary: case, width, and spaces for underscores."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+class Catalog:
+    """Numbers the sensors that tables feed. With no `sensors`, every column or tag is one."""
+
+    def __init__(self, sensors: Mapping[str, SensorSettings] | None) -> None:
+        self.takes_all = sensors is None
+        self.names = list(sensors or ())
+        self._numbers = {name: number for number, name in enumerate(self.names)}
+        self._parents = list(range(len(self.names)))
+        self._exact: dict[str, list[int]] = {}
+        self._loose: dict[str, list[str]] = {}
+        self._wildcards: set[int] = set()
+        for number, (name, sensor) in enumerate((sensors or {}).items()):
+            self._exact.setdefault(tidy(sensor.column or name), []).append(number)
+            if sensor.is_wildcard:
+                self._wildcards.add(number)
+        for column in self._exact:
+            self._loose.setdefault(loose(column), []).append(column)
+        self._fed: set[int] = set()
+        self._seen: dict[str, None] = {}
+        self._saw_legacy = False
+        self.notes: list[tuple[Reason, str, str]] = []
+        """Why cells were rejected: the reason, the file and the cause. Records refer to these."""
+
+    def knows(self, raw: str) -> bool:
+        """Whether some sensor may be meant by a name."""
+        return any(
+            name in self._exact or self._near(name) or self._wildcard_stems(name)
+            for name in readings(raw.strip(PADDING))
+        )
+
+    def sensors_of(self, raw: str, neighbours: Callable[[], Collection[str]]) -> list[int]:
+        """Return the sensors that a name feeds. `neighbours` gives all the names in its table.
+
+        Raises Unusable if the name can be matched in more than one way, or cannot be a sensor's.
+        """
+        name = next(filter(self.knows, readings(raw.strip(PADDING))), tidy(raw))
+        self._saw_legacy |= is_legacy(raw)
+        if len(self._seen) < 1000:
+            self._seen[name] = None
+        numbers = self._exact.get(name) or self._new_sensors(name, raw)
+        if not numbers:
+            numbers = [n for c in self._near(name) for n in self._if_alone(c, name, neighbours())]
+        self._fed.update(self._parents[number] for number in numbers)
+        return numbers
+
+    def _near(self, name: str) -> list[str]:
+        return self._loose.get(loose(name)) or self._loose.get(loose(split_unit(name)[0]), [])
+
+    def _if_alone(self, column: str, name: str, neighbours: Collection[str]) -> list[int]:
+        """A name that is nearly a sensor's column stands for it, unless another does so too."""
+        if column in neighbours:
+            return []
+        key = loose(column)
+        first_word = key.partition(" ")[0]
+        for other in neighbours:
+            rival = other != name and other not in self._exact and first_word in other.casefold()
+            if rival and column in self._near(other):
+                raise Unusable(
+                    Reason.MISSING,
+                    f"both {show(name)} and {show(other)} could be {show(column)}; "
+                    "give the sensor's column in full",
+                )
+        return self._exact[column]
+
+    def _wildcard_stems(self, name: str) -> list[tuple[int, str]]:
+        stem = name[:1000]
+        while self._wildcards and "/" in stem:
+            stem = stem.rpartition("/")[0]
+            if numbers := [n for n in self._exact.get(stem, ()) if n in self._wildcards]:
+                return [(number, name[len(stem) + 1 :]) for number in numbers]
+        return []
+
+    def _new_sensors(self, name: str, raw: str) -> list[int]:
+        stems = self._wildcard_stems(name)
+        if is_legacy(raw) and (stems or self.takes_all):
+            cause = f"{show(name)} is in a legacy code page; name it in data.encoding, as in cp1252"
+            raise Unusable(Reason.MISSING, cause)
+        if self.takes_all:
+            return [self._number(name, len(self.names))] if name else []
+        return [self._number(self.names[n] + name_suffix([match]), n) for n, match in stems]
+
+    def _number(self, name: str, parent: int) -> int:
+        if name not in self._numbers:
+            if len(self.names) >= MOST_SENSORS:
+                raise DataError(f"the data has more than {MOST_SENSORS:,} sensors")
+            self._numbers[name] = len(self.names)
+            self.names.append(name)
+            self._parents.append(parent)
+        return self._numbers[name]
+
+    def order(self) -> list[int]:
+        """Return the sensors in the order of the config, which no file's layout can change."""
+        return sorted(range(len(self.names)), key=lambda n: (self._parents[n], self.names[n]))
+
+    def absentees(self) -> Iterator[Rejection]:
+        """Yield one rejection for each sensor that no table has named."""
+        absent = [
+            (c, n) for c, numbers in self._exact.items() for n in numbers if n not in self._fed
+        ]
+        for count, (column, number) in enumerate(absent):
+            hint = suggest(column, self._seen) if count < 20 else ""
+            detail = f"no table has a column or tag {column!r}{hint}{self._encoding_hint()}"
+            yield Rejection(Reason.MISSING, detail, self.names[number])
+
+    def describe_mismatch(self, kind: str, found: Collection[str]) -> str:
+        """Word the error for a table that feeds no sensor."""
+        names = [tidy(name) for name in found if name.strip(PADDING)]
+        listed = ", ".join(map(show, names[:12])) + (", ..." if len(names) > 12 else "")
+        if self.takes_all or not self._exact:
+            return f"no {kind} holds a sensor's readings; the file has {listed or 'none'}"
+        wanted = ", ".join(map(repr, list(self._exact)[:5])) + (
+            ", ..." if len(self._exact) > 5 else ""
+        )
+        return (
+            f"no {kind} belongs to a sensor: the file has {listed or 'none'}, and the config has "
+            f"{wanted}; set each sensor's column{self._encoding_hint()}"
+        )
+
+    def _encoding_hint(self) -> str:
+        return "; some names are in a legacy code page: see data.encoding" * self._saw_legacy

@@ -1,0 +1,76 @@
+"""Quality columns. The code 0 is good in OPC UA and bad in OPC Classic, so the file must tell."""
+
+import unicodedata
+from collections.abc import Collection
+from functools import cached_property
+
+from streamd.errors import DataError
+from streamd.ingest.tables.names import tidy
+from streamd.ingest.tables.numbers import Cells
+from streamd.ingest.values import (
+    is_good_classic,
+    is_good_ua,
+    is_listed,
+    quality_code,
+    quality_word,
+    show,
+)
+
+_CLASSIC_CODES = {*range(0, 32, 4), *range(64, 92, 4), *range(192, 224), 1, 500}
+_SETTING = "list the good ones in data.good_quality, or set data.quality to none"
+
+
+def _is_ua(code: int) -> bool:
+    return abs(code) > 0xFFFF and code & 0xF000 == 0 and abs(code) < 2**32
+
+
+def looks_like_flags(cells: Collection[str]) -> bool:
+    """Whether cells hold quality flags, and not readings in a column that is named like them."""
+    flags = {tidy(cell) for cell in cells} - {""}
+    codes = {quality_code(flag) for flag in flags}
+    if None in codes:
+        return any(quality_word(flag) is not None for flag in flags)
+    return all(code in _CLASSIC_CODES or _is_ua(code) for code in codes if code is not None)
+
+
+class Flags:
+    def __init__(self, name: str, good: Collection[str] | None, cells: Cells) -> None:
+        self._name = name
+        self._good = good
+        self._cells = cells
+
+    def is_good(self, cell: str) -> bool:
+        flag = unicodedata.normalize("NFKC", tidy(cell))
+        if not flag:
+            return True
+        if self._good is not None:
+            return is_listed(flag, self._good)
+        code = quality_code(flag)
+        if code is None and (word := quality_word(flag)) is not None:
+            return word
+        if code is not None and _is_ua(code):
+            return is_good_ua(code)
+        if code in range(192, 224):
+            return True
+        return code == 0 if self._convention == "ua" else is_good_classic(flag)
+
+    @cached_property
+    def _convention(self) -> str:
+        """Find how this file says good. Without that, it is refused and not emptied."""
+        seen: dict[str, int] = {}
+        for line, cell in self._cells():
+            if (flag := tidy(cell)) and flag not in seen and len(seen) < 1000:
+                seen[flag] = line
+                code = quality_code(flag)
+                if code in range(192, 224) or (code is None and quality_word(flag)):
+                    return "classic"
+                if code is not None and _is_ua(code):
+                    return "ua"
+        codes = set(map(quality_code, seen))
+        if codes in ({0}, {1}):
+            return "ua" if codes == {0} else "classic"
+        flags = ", ".join(map(show, list(seen)[:8]))
+        raise DataError(
+            f"{self._name}:{min(seen.values(), default=1)}: cannot tell which of the quality "
+            f"flags {flags} mean good; {_SETTING}"
+        )

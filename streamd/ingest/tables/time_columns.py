@@ -1,0 +1,229 @@
+"""Which columns of a table hold its time."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC
+from itertools import takewhile
+from typing import NamedTuple
+
+from streamd.ingest.tables.names import loose, split_unit, tidy
+from streamd.ingest.tables.numbers import is_number
+from streamd.ingest.times import has_zone, numeric_date, parse_moment
+from streamd.ingest.values import Unusable
+
+DURATION = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?")
+_PARTS = {
+    "year": "year yr yyyy yy jahr année annee año rok",
+    "month": "month mon mo monat mois mes miesiąc",
+    "day": "day dd dy tag jour día dia dzień",
+    "yearday": "doy dayofyear julianday jday",
+    "hour": "hour hours hr hh stunde heure hora godzina hourending",
+    "minute": "minute minutes min mn mi minuto minuta",
+    "second": "second seconds sec ss sekunde seconde segundo",
+    "millisecond": "millisecond milliseconds ms msec millitm millis",
+    "zone": "tz timezone zone utcoffset tzcd",
+}
+_CLOCK = ("hour", "minute", "second")
+_PART_OF = {name: part for part, names in _PARTS.items() for name in names.split()}
+_TIME_WORD = re.compile(
+    r"time|stamp|date|epoch|unix|elapsed|zeit|datum|czas|fecha|tiempo|temps|horodat|tijd"
+)
+_TIME_NAME = re.compile(
+    r"(?:unix|epoch|elapsed|utc|local|sample|source|event|excel)?"
+    r"(?:t|ts|time|tstamp|timestamp|date|datetime|epoch|elapsed|unix|zeit|zeitstempel|uhrzeit|"
+    r"datum|czas|fecha|tiempo|temps|tijd|seconds|secs?|minutes|hours?|days)"
+    r"(?:utc|unix|epoch|s|secs?|seconds|ms|us|ns|min|h|hr|hours|days)?"
+)
+
+Columns = Callable[[int], list[str]]
+"""Gives the filled cells of one column in the first rows."""
+
+
+class Piece(NamedTuple):
+    """One column's share of a time stamp: what goes before it, and how its cell is spelt."""
+
+    column: int
+    before: str = " "
+    spell: Callable[[str], str] = str
+
+
+class TimeColumns(NamedTuple):
+    pieces: tuple[Piece, ...]
+    heading: str = ""
+
+    @property
+    def columns(self) -> list[int]:
+        return [piece.column for piece in self.pieces]
+
+    def join(self, cells: Iterable[str]) -> str:
+        pairs = zip(self.pieces, map(tidy, cells), strict=True)
+        return "".join(piece.before + piece.spell(text) for piece, text in pairs).strip()
+
+    def plus(self, *pieces: Piece) -> "TimeColumns":
+        return TimeColumns((*self.pieces, *pieces), self.heading)
+
+
+def _whole(cell: str) -> str:
+    return re.sub(r"[.,]0*$", "", cell)
+
+
+def _year(cell: str) -> str:
+    year = _whole(cell)
+    return year if len(year) > 2 else ("20" if year.zfill(2) < "70" else "19") + year.zfill(2)
+
+
+def _two_digits(cell: str) -> str:
+    return re.sub(r"^(?=\d(?!\d))", "0", _whole(cell))
+
+
+def _three_digits(cell: str) -> str:
+    return _whole(cell).zfill(3) if cell else "?"
+
+
+def _hour(cell: str) -> str:
+    return _whole(cell) or "?"
+
+
+def _time_of_day(cell: str) -> str:
+    """Loggers write 00:15 as 15, and 01:00 as 100."""
+    return cell.zfill(4 if len(cell) <= 4 else 6) if cell.isdecimal() else cell or "?"
+
+
+def _date_alone(cell: str) -> str:
+    return re.sub(r"[T ]0?0:00(:00)?$", "", cell)
+
+
+def squeeze(name: str) -> str:
+    """Return a column's name as one lower-case word, without its unit."""
+    return re.sub(r"[\W_]", "", loose(split_unit(name)[0]))
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.fullmatch(squeeze(name)) is not None
+
+
+def is_date(cell: str) -> bool:
+    text = tidy(cell[:100])
+    if len(text) < 6 or is_number(text):
+        return False
+    try:
+        parse_moment(text, UTC, lambda: int((numeric_date(text) or "0000")[1]) > 12)
+    except Unusable as problem:
+        return "zone" in problem.cause
+    return True
+
+
+def _is_clock(cell: str) -> bool:
+    return DURATION.match(tidy(cell)) is not None
+
+
+def mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    """Whether a column's cells pass a test, with allowance for rows of units and for bad cells."""
+    some = [cell for cell in cells if any(map(str.isdigit, cell[:40]))][:12]
+    return bool(some) and 2 * sum(map(test, some)) >= len(some)
+
+
+def named_time(names: Sequence[str], columns: Sequence[int], cells: Columns) -> TimeColumns:
+    """Return the time in the columns that the config names."""
+    if len(columns) < 3:
+        return _joined(names, columns)
+    parts = _parts([name if index in columns else "" for index, name in enumerate(names)])
+    if mostly(is_date, cells(columns[0])):
+        return _with_clock(
+            _joined(names, columns[:1]), dict(zip(_CLOCK, columns[1:], strict=False))
+        )
+    if not {"year", "month", "day"} <= parts.keys():
+        parts = dict(zip(("year", "month", "day", *_CLOCK), columns, strict=False))
+    return _with_clock(_date_from(parts) or _joined(names, columns), parts)
+
+
+def _joined(names: Sequence[str], columns: Sequence[int]) -> TimeColumns:
+    return TimeColumns(tuple(map(Piece, columns)), " ".join(names[index] for index in columns))
+
+
+def find_time(names: Sequence[str], cells: Columns) -> TimeColumns | None:
+    """Find the time by the cells where they are dates, and by the names where they are numbers."""
+    parts = _parts(names)
+    dates = [index for index in range(len(names)) if mostly(is_date, cells(index))]
+    clocks = [i for i in range(len(names)) if i not in dates and mostly(_is_clock, cells(i))]
+    if full := [index for index in dates if any(map(_has_clock, cells(index)))]:
+        # A time with its zone is safe through changes of the clocks.
+        zoned = [i for i in full if has_zone(cells(i)[-1]) or "utc" in names[i].lower()]
+        chosen = zoned if zoned and zoned[0] - full[0] <= 1 else full
+        return _extended(_joined(names, chosen[:1]), parts, cells)
+    date = _joined(names, dates[:1]) if dates else _date_from(parts)
+    if date is None:
+        return _numeric_time(names, cells, clocks)
+    if "hour" not in parts or parts["hour"] in clocks:
+        named = [i for i, name in enumerate(names) if squeeze(name) in ("time", "hhmm")]
+        if others := clocks + [index for index in named if index not in dates]:
+            parts["clock"] = others[0]
+    return _extended(_with_clock(date, parts), parts, cells)
+
+
+def _parts(names: Sequence[str]) -> dict[str, int]:
+    parts: dict[str, int] = {}
+    for index, name in enumerate(map(squeeze, names)):
+        if name == "mm":
+            parts.setdefault("minute" if "hour" in parts else "month", index)
+        elif name in _PART_OF:
+            parts.setdefault(_PART_OF[name], index)
+    return parts
+
+
+def _has_clock(cell: str) -> bool:
+    """Whether a date comes with a time of day. A spreadsheet's bare dates come as midnight."""
+    return bool(re.search(r"\d:\d|\d[T_]\d|[-/.]\d+ +\d\d?$", _date_alone(tidy(cell))))
+
+
+def _date_from(parts: dict[str, int]) -> TimeColumns | None:
+    if {"year", "month", "day"} <= parts.keys():
+        rest = [Piece(parts["month"], "-", _whole), Piece(parts["day"], "-", _whole)]
+    elif {"year", "yearday"} <= parts.keys():
+        rest = [Piece(parts["yearday"], "-", _three_digits)]
+    else:
+        return None
+    return TimeColumns((Piece(parts["year"], spell=_year), *rest))
+
+
+def _with_clock(date: TimeColumns, parts: dict[str, int]) -> TimeColumns:
+    if "clock" in parts:
+        clock = [Piece(parts["clock"], " ", _time_of_day)]
+    elif "hour" in parts:
+        finer = [parts[part] for part in takewhile(parts.__contains__, _CLOCK[1:])]
+        clock = [Piece(parts["hour"], " ", _hour), *(Piece(i, ":", _two_digits) for i in finer)]
+    else:
+        return date
+    if len(date.pieces) == 1:
+        date = date._replace(pieces=(Piece(date.columns[0], spell=_date_alone),))
+    return date.plus(*clock)
+
+
+def _extended(time: TimeColumns, parts: dict[str, int], cells: Columns) -> TimeColumns:
+    """Add the columns of milliseconds and of the zone, if the table has them."""
+    example = time.join("".join(cells(index)[-1:]) for index in time.columns)
+    if "millisecond" in parts and re.search(r":\d\d:\d\d$", example):
+        some = cells(parts["millisecond"])
+        if mostly(lambda cell: tidy(cell).isdecimal() and len(tidy(cell)) <= 3, some):
+            time = time.plus(Piece(parts["millisecond"], ".", _three_digits))
+    zone = "".join(cells(parts["zone"])[-1:]) if "zone" in parts else ""
+    if re.fullmatch(r"[A-Z]{2,3}T|UTC|[-+]\d\d:?\d\d", tidy(zone)) and not has_zone(example):
+        time = time.plus(Piece(parts["zone"]))
+    return time
+
+
+def _numeric_time(names: Sequence[str], cells: Columns, clocks: list[int]) -> TimeColumns | None:
+    numeric = [index for index in range(len(names)) if mostly(is_number, cells(index))]
+    named = [index for index in sorted((*numeric, *clocks)) if is_time_name(names[index])]
+    dates = [index for index in named if squeeze(names[index]) in ("date", "datum", "fecha")]
+    times = [index for index in named if squeeze(names[index]) in ("time", "uhrzeit", "zeit")]
+    if dates and times:
+        return _joined(names, (dates[0], times[0]))
+    named.sort(key=lambda index: squeeze(names[index]) in ("t", "ts"))
+    if not named and numeric[:1] == [0]:
+        epoch = mostly(lambda cell: len(tidy(cell).partition(".")[0]) >= 10, cells(0))
+        named = [0] if epoch or _TIME_WORD.search(names[0].lower()) else []
+    if not named:
+        # Its cells cannot be read, and the error that says so is more use than "no time column".
+        named = clocks or [index for index, name in enumerate(names) if is_time_name(name)]
+    return _joined(names, named[:1]) if named else None
