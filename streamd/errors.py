@@ -17,6 +17,10 @@ class DataError(UserError):
     """A data file cannot be read, or cannot give what was asked of it."""
 
 
+class RunError(Exception):
+    """The machine or the broker let a command down. It is printed, with exit status 1."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """Something wrong with a setting. The config loader turns `path` into a file and line."""

@@ -9,6 +9,7 @@ from typing import Any
 from streamd.config.document import Document, read_document
 from streamd.config.sensor import SensorSettings
 from streamd.config.settings import Config
+from streamd.config.source import is_wildcard_topic
 from streamd.config.validation import validate
 from streamd.config.values import Scope
 from streamd.errors import KeyPath, Problem, SettingsError, UserError, suggest
@@ -49,7 +50,7 @@ class _Loader:
         wildcards = (
             name
             for name, raw in self._raw_sensors.items()
-            if isinstance(raw, dict) and re.search("[+#]", str(raw.get("topic")))
+            if isinstance(raw, dict) and is_wildcard_topic(str(raw.get("topic")))
         )
         folder = path.absolute().parent
         self._scope = Scope(folder, frozenset(self._raw_sensors), frozenset(wildcards))
@@ -65,6 +66,7 @@ class _Loader:
             if (section := self._model_settings(name, raw)) is None:
                 continue
             settings[name] = section
+            self._warnings += _under(("models", name), section.warnings(sensors))
             context = ModelContext(name, sensors, general.timezone)
             if isinstance(section, SteppedSettings) and (model := self._build(section, context)):
                 models[name] = model

@@ -120,7 +120,7 @@ class MqttSettings(Settings):
     tls: TlsSettings | None = None
     """Certificates for mqtts and wss."""
     keepalive: PositiveDuration = Field(default=15.0, ge=1, le=65535)
-    """A connection that stays dead for twice this long is replaced."""
+    """A connection that stays dead for this long is replaced."""
     session_expiry: Duration = 7 * 86400.0
     """How long an MQTT 5 broker keeps the backlog while the daemon is away."""
     plain_topics: bool = False

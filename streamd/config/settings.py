@@ -19,13 +19,13 @@ def _day_first(raw: Any) -> Any:
 class Config(Settings):
     version: Annotated[Literal[1], BeforeValidator(lambda raw: 1 if raw == "1" else raw)] = 1
     """Version of the config format."""
-    timezone: Zone = Field(default="UTC", validate_default=True)  # type: ignore[assignment]
+    timezone: Zone = Field(default="UTC", validate_default=True)
     """Zone of time stamps that name none, and of daily patterns."""
     day_first: Annotated[
         bool | None, BeforeValidator(_day_first), WithJsonSchema({"enum": ["auto", True, False]})
     ] = None
     """Whether 10/11/2025 is in November. With auto, a file that does not settle it is refused."""
-    state_dir: LocalPath = Field(default="state", validate_default=True)  # type: ignore[assignment]
+    state_dir: LocalPath = Field(default="state", validate_default=True)
     """Where the daemon keeps its state."""
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()

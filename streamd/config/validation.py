@@ -30,7 +30,7 @@ _EXPECTED = {
 }
 
 
-def validate(kind: type[S], raw: Any, scope: Scope) -> tuple[S | None, list[Problem]]:
+def validate(kind: type[S], raw: Any, scope: Scope | None) -> tuple[S | None, list[Problem]]:
     """Return the section's settings and its problems.
 
     Unknown keys alone do not withhold the settings, so that later checks can still run.

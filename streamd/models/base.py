@@ -136,6 +136,10 @@ class ModelSettings(Settings):
     alarms: AlarmSettings = AlarmSettings()
     """Delays and severities of this model's alarms, in place of the top-level ones."""
 
+    def warnings(self, sensors: Mapping[str, SensorSettings]) -> Sequence[Problem]:
+        """Return what is valid but will disappoint, as far as the settings alone show it."""
+        return ()
+
 
 class SteppedSettings(ModelSettings, ABC):
     step: PositiveDuration
@@ -143,7 +147,7 @@ class SteppedSettings(ModelSettings, ABC):
     lateness: Duration | None = None
     """How long a step waits for sensors that have not reported. Default: one step."""
     max_gap: int = Field(default=10_000, ge=1)
-    """After this many steps in a row with no sample at all, skip ahead to the next sample."""
+    """When the time stamps jump ahead, at most this many empty steps are run to bridge the gap."""
 
     @abstractmethod
     def build(self, context: ModelContext) -> Model:

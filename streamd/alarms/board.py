@@ -1,0 +1,150 @@
+"""Every alarm of the site. Detectors that find the same thing share one alarm."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+
+from streamd.alarms.commands import Command
+from streamd.alarms.conditions import AlarmId, Condition, Source
+from streamd.alarms.states import SEVERITIES, Alarm
+from streamd.config.alarms import AlarmKind, AlarmSettings
+from streamd.errors import UserError
+from streamd.models.base import Finding
+from streamd.state import Changes, Saved
+from streamd.timebase import Micros, from_seconds
+
+Announce = Callable[[AlarmId, Alarm | None], None]
+"""Publishes an alarm, or withdraws it."""
+
+
+class AlarmBoard:
+    def __init__(self, saved: Saved, changes: Changes, announce: Announce) -> None:
+        self._saved = saved
+        self._changes = changes
+        self._announce = announce
+        records = (Alarm(**saved.take("alarm", name)) for name in saved.names("alarm"))
+        self.alarms: dict[AlarmId, Alarm] = {(a.kind, a.subject): a for a in records}
+        self._shelved = {key for key, alarm in self.alarms.items() if alarm.state == "shelved"}
+        self._holders: dict[AlarmId, dict[str, Source]] = {}
+        self._restored: list[Source] = []
+
+    def source(self, model: str, sensor: str, settings: AlarmSettings) -> Source:
+        """Register a detector, with the conditions that it had when the state was saved."""
+        source = Source(model, sensor, settings)
+        for record in self._saved.take("conditions", source.name) or ():
+            condition = Condition.restore(record)
+            key = (condition.finding.kind, condition.finding.subject)
+            source.conditions[key] = condition
+            if condition.active:
+                self._holders.setdefault(key, {})[source.name] = source
+        if source.conditions:
+            self._restored.append(source)
+        return source
+
+    def prune(self, exists: Callable[[AlarmKind, str, str], bool]) -> None:
+        """Once every detector is registered, drop what the config no longer has.
+
+        `exists` is asked about an alarm's kind, subject and model.
+        """
+        for source in self._restored:
+            for key in [k for k in source.conditions if not exists(*k, source.model)]:
+                del source.conditions[key]
+                self._holders.get(key, {}).pop(source.name, None)
+                self._save_source(source)
+        self._restored.clear()
+        for key, alarm in list(self.alarms.items()):
+            if self._holders.get(key) or exists(*key, alarm.model):
+                self._update(key, alarm.time)
+            else:
+                del self.alarms[key]
+                self._shelved.discard(key)
+                self._changes.delete("alarm", "/".join(key))
+                self._announce(key, None)
+
+    def report(self, source: Source, time: Micros, findings: Iterable[Finding]) -> None:
+        """Take all that a detector finds at `time`. What it no longer lists has gone."""
+        found = {(finding.kind, finding.subject): finding for finding in findings}
+        if not found and not source.conditions:
+            return
+        for key, finding in found.items():
+            if key not in source.conditions:
+                source.conditions[key] = Condition(finding, time)
+        for key, condition in list(source.conditions.items()):
+            condition.observe(time, found.get(key), source.settings)
+            if condition.active:
+                self._holders.setdefault(key, {})[source.name] = source
+                self._update(key, time)
+            elif self._holders.get(key, {}).pop(source.name, None):
+                self._update(key, time)
+            if condition.forgotten:
+                del source.conditions[key]
+        self._save_source(source)
+
+    def command(self, command: Command, now: Micros) -> None:
+        alarm = self.alarms.get(key := (command.kind, command.subject))
+        if alarm is None:
+            raise UserError(f"there is no {command.kind} alarm for {command.subject!r}")
+        if command.action == "shelve":
+            alarm.shelve(now + from_seconds(command.duration))
+            self._shelved.add(key)
+            self._publish(alarm, now)
+        elif command.action == "unshelve":
+            if key in self._shelved:
+                self._unshelve(key, now)
+        elif alarm.apply("acknowledge"):
+            self._publish(alarm, now)
+
+    def expire_shelves(self, now: Micros) -> None:
+        for key in sorted(self._shelved):
+            if (until := self.alarms[key].shelved_until or now) <= now:
+                self._unshelve(key, until)
+
+    def announce_again(self) -> None:
+        """Repeat every alarm that needs attention, for a broker that has lost them."""
+        for key, alarm in self.alarms.items():
+            if alarm.state != "normal":
+                self._announce(key, alarm)
+
+    def _unshelve(self, key: AlarmId, time: Micros) -> None:
+        self._shelved.remove(key)
+        self.alarms[key].unshelve()
+        self._publish(self.alarms[key], time)
+
+    def _update(self, key: AlarmId, time: Micros) -> None:
+        """Bring an alarm into line with the detectors that hold it."""
+        holders = self._holders.get(key)
+        alarm = self.alarms.get(key) or self.alarms.setdefault(key, Alarm(*key, time, time))
+        if holders:
+            source = holders[min(holders)]
+            condition = source.conditions[key]
+            finding = condition.finding
+            if alarm.active and alarm.suspects == list(finding.suspects):
+                return
+            if not alarm.active:
+                alarm.active, alarm.since = True, condition.since
+                alarm.apply("raise")
+            alarm.model, alarm.message = source.model, finding.message
+            alarm.suspects, alarm.details = list(finding.suspects), dict(finding.details)
+            alarm.severity = source.settings.severity.get(alarm.kind, SEVERITIES[alarm.kind])
+        elif alarm.active:
+            alarm.active = False
+            alarm.apply("clear")
+        else:
+            return
+        if alarm.state == "shelved":
+            self._save_alarm(alarm)
+        else:
+            self._publish(alarm, time)
+
+    def _publish(self, alarm: Alarm, time: Micros) -> None:
+        alarm.time = max(time, alarm.since)
+        self._save_alarm(alarm)
+        self._announce((alarm.kind, alarm.subject), alarm)
+
+    def _save_alarm(self, alarm: Alarm) -> None:
+        self._changes.touch("alarm", f"{alarm.kind}/{alarm.subject}", lambda: asdict(alarm))
+
+    def _save_source(self, source: Source) -> None:
+        if source.conditions:
+            self._changes.touch("conditions", source.name, source.save)
+        else:
+            self._changes.delete("conditions", source.name)

@@ -1,0 +1,97 @@
+"""From a detector's findings to steady conditions: on and off delays, and a guard on chatter."""
+
+from dataclasses import dataclass, fields
+
+from streamd.config.alarms import AlarmKind, AlarmSettings
+from streamd.models.base import Finding
+from streamd.plain import Plain
+from streamd.timebase import Micros, from_seconds
+
+AlarmId = tuple[AlarmKind, str]
+
+_QUIET = 10
+_LONGEST_QUIET = 640
+
+
+@dataclass(slots=True)
+class Condition:
+    """One alarm as one detector sees it.
+
+    Without an off delay it clears at once. But each time it returns within `memory` observations
+    counts as a relapse, and from the second one on it must stay away for `patience` of them.
+    """
+
+    finding: Finding
+    since: Micros
+    """When `present` last changed."""
+    present: bool = True
+    active: bool = False
+    relapses: int = -1
+    quiet: int = 0
+    """Observations since it was last present."""
+
+    @property
+    def patience(self) -> int:
+        return 0 if self.relapses < 2 else min(_QUIET << min(self.relapses - 2, 16), _LONGEST_QUIET)
+
+    @property
+    def forgotten(self) -> bool:
+        return not self.active and self.quiet > 2 * self.patience + _QUIET
+
+    def observe(self, time: Micros, finding: Finding | None, settings: AlarmSettings) -> None:
+        if self.present != (finding is not None):
+            self.present, self.since = not self.present, time
+        if finding is not None:
+            self.finding, self.quiet = finding, 0
+        else:
+            self.quiet += 1
+        due = self.due(settings)
+        if due is None or (time < due and due != self.since):
+            return
+        if self.present:
+            self.active = True
+            self.relapses += 1
+        elif settings.off_delay is not None or self.quiet > self.patience:
+            self.active = False
+
+    def due(self, settings: AlarmSettings) -> Micros | None:
+        """Return when the running delay ends, if one is running."""
+        if self.present == self.active:
+            return None
+        delay = settings.on_delay if self.present else settings.off_delay
+        return self.since + from_seconds(delay or 0.0)
+
+    def save(self) -> Plain:
+        record = {field.name: getattr(self, field.name) for field in fields(self)}
+        f = self.finding
+        return record | {"finding": [f.kind, f.subject, f.message, f.suspects, dict(f.details)]}
+
+    @classmethod
+    def restore(cls, record: Plain) -> "Condition":
+        kind, subject, message, suspects, details = record.pop("finding")
+        return cls(Finding(kind, subject, message, tuple(suspects), details), **record)
+
+
+class Source:
+    """A detector: a stepped model, a signal model on one sensor, or a sensor's own checks."""
+
+    __slots__ = ("conditions", "model", "name", "settings")
+
+    def __init__(self, model: str, sensor: str, settings: AlarmSettings) -> None:
+        self.name = f"{model}/{sensor}"
+        self.model = model
+        self.settings = settings
+        self.conditions: dict[AlarmId, Condition] = {}
+        """Empty while all is well, and then there is no need to report that it is."""
+
+    def findings(self, but: AlarmKind) -> list[Finding]:
+        """Return what was found at the last observation, apart from one kind."""
+        return [c.finding for c in self.conditions.values() if c.present and c.finding.kind != but]
+
+    def due(self, after: Micros) -> Micros | None:
+        """Return when the next delay ends."""
+        ends = (condition.due(self.settings) for condition in self.conditions.values())
+        return min((end for end in ends if end is not None and end > after), default=None)
+
+    def save(self) -> Plain:
+        return [condition.save() for condition in self.conditions.values()]

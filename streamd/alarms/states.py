@@ -1,0 +1,80 @@
+"""The life of one alarm, after ISA-18.2."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from streamd.config.alarms import AlarmKind, Severity
+from streamd.timebase import Micros, rfc3339
+
+State = Literal["normal", "unacknowledged", "acknowledged", "returned-unacknowledged", "shelved"]
+Event = Literal["raise", "clear", "acknowledge"]
+
+# What is not listed changes nothing. Shelving leads from any state to `shelved`, and its end to
+# `unacknowledged` or `normal`, whichever the condition then calls for.
+TRANSITIONS: dict[tuple[State, Event], State] = {
+    ("normal", "raise"): "unacknowledged",
+    ("unacknowledged", "acknowledge"): "acknowledged",
+    ("unacknowledged", "clear"): "returned-unacknowledged",
+    ("acknowledged", "clear"): "normal",
+    ("returned-unacknowledged", "acknowledge"): "normal",
+    ("returned-unacknowledged", "raise"): "unacknowledged",
+}
+
+SEVERITIES: dict[AlarmKind, Severity] = {
+    "stale": "medium",
+    "range": "medium",
+    "stuck": "low",
+    "sensor_fault": "high",
+    "leak": "critical",
+    "inconsistent": "high",
+    "divergence": "medium",
+    "model_error": "high",
+    "connection": "high",
+}
+
+
+@dataclass(slots=True)
+class Alarm:
+    kind: AlarmKind
+    subject: str
+    since: Micros
+    """When the condition that last raised it began."""
+    time: Micros
+    """When the state last changed."""
+    state: State = "normal"
+    active: bool = False
+    severity: Severity = "medium"
+    model: str = ""
+    message: str = ""
+    suspects: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    shelved_until: Micros | None = None
+
+    def apply(self, event: Event) -> bool:
+        """Follow an event, and return whether it changed the state."""
+        before = self.state
+        self.state = TRANSITIONS.get((before, event), before)
+        return self.state != before
+
+    def shelve(self, until: Micros) -> None:
+        self.state, self.shelved_until = "shelved", until
+
+    def unshelve(self) -> None:
+        self.state, self.shelved_until = "unacknowledged" if self.active else "normal", None
+
+    def body(self) -> dict[str, Any]:
+        body = {
+            "kind": self.kind,
+            "subject": self.subject,
+            "model": self.model or None,
+            "active": self.active,
+            "state": self.state,
+            "severity": self.severity,
+            "since": rfc3339(self.since),
+            "time": rfc3339(self.time),
+            "message": self.message,
+            "suspects": self.suspects or None,
+            "shelved_until": self.shelved_until and rfc3339(self.shelved_until),
+        }
+        extra = {key: value for key, value in self.details.items() if key not in body}
+        return {key: value for key, value in (body | extra).items() if value is not None}

@@ -1,0 +1,43 @@
+"""The command line. Each command is a module, and imports what is heavy only when it runs."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from streamd import __version__
+from streamd.errors import RunError, UserError
+
+_COMMANDS = ("run", "check", "replay", "fit", "init", "alarms", "demo", "schema")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"streamd {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Live estimates, guaranteed bounds and fault alarms for MQTT sensor data."""
+
+
+def main() -> None:
+    # Small matrices gain nothing from threads, and one thread makes every run round alike.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for name in _COMMANDS:
+        if not os.path.exists(f"{os.path.dirname(__file__)}/{name}.py"):
+            continue
+        app.command(name)(import_module(f"streamd.cli.{name}").command)
+    try:
+        app(prog_name="streamd")
+    except (UserError, RunError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, UserError) else 1)

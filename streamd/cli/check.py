@@ -1,0 +1,19 @@
+"""`streamd check`."""
+
+import sys
+
+from streamd.cli.arguments import ConfigPath
+
+
+def command(config: ConfigPath) -> None:
+    """Validate a config offline, and warn of what will disappoint."""
+    from streamd.config.loader import load_site
+
+    site = load_site(config)
+    for warning in site.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    counts = {"sensor": len(site.config.sensors), "model": len(site.config.models)}
+    if site.warnings:
+        counts["warning"] = len(site.warnings)
+    summary = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    print(f"{config}: valid ({summary})")

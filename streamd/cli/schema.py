@@ -1,0 +1,10 @@
+"""`streamd schema`."""
+
+import json
+
+
+def command() -> None:
+    """Print the config's JSON Schema, which gives editors completion and help."""
+    from streamd.config.schema import config_schema
+
+    print(json.dumps(config_schema(), indent=2))

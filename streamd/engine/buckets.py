@@ -1,0 +1,66 @@
+"""One sensor's samples within one step, and the reading that they make."""
+
+import math
+from dataclasses import dataclass
+
+from streamd.config.sensor import SensorSettings
+from streamd.config.values import ROUNDING
+from streamd.engine.clock import NEVER
+from streamd.models.base import Reading
+from streamd.timebase import SECOND, Micros
+
+
+@dataclass(slots=True)
+class Bucket:
+    """Running totals, so that a step of a million samples takes no more room than one of two."""
+
+    time: Micros = NEVER
+    """With `value` and `age`, the latest sample."""
+    value: float = 0.0
+    age: float = 0.0
+    ended: Micros = NEVER
+    """When the source last said that it has no value."""
+    count: int = 0
+    total: float = 0.0
+    size: float = 0.0
+    """The sum of the samples' magnitudes."""
+    ages: float = 0.0
+    """The sum of their ages at the step's time, in seconds."""
+
+    def add(self, step: Micros, time: Micros, value: float, age: float) -> None:
+        if time > self.time:
+            self.time, self.value, self.age = time, value, age
+        self.count += 1
+        self.total += value
+        self.size += abs(value)
+        self.ages += (step - time) / SECOND + age
+
+    def reading(self, sensor: SensorSettings, step: Micros) -> Reading:
+        if sensor.aggregate == "last":
+            return self.latest(sensor, step)
+        count, mean, size = self.count, self.total / self.count, self.size / self.count
+        lower, upper = -math.inf, math.inf
+        if error := sensor.error:
+            # The mean of the samples' own intervals. Each addition may have rounded.
+            margin = error.relative * size
+            margin += count * ROUNDING * (size + margin + abs(error.low) + abs(error.high))
+            lower, upper = mean - error.high - margin, mean - error.low + margin
+        sigma = sensor.sigma_at(size)
+        if sensor.aggregate == "sum":
+            return Reading(self.total, lower * count, upper * count, sigma * math.sqrt(count))
+        # Averaging does not remove a sensor's bias, so the mean keeps the sigma of one sample.
+        return _aged(sensor, Reading(mean, lower, upper, sigma), self.ages / count)
+
+    def latest(self, sensor: SensorSettings, step: Micros) -> Reading:
+        """Return what the latest sample alone says about the time of `step`."""
+        lower, upper = sensor.error.enclose(self.value) if sensor.error else (-math.inf, math.inf)
+        reading = Reading(self.value, lower, upper, sensor.sigma_at(self.value))
+        return _aged(sensor, reading, (step - self.time) / SECOND + self.age)
+
+
+def _aged(sensor: SensorSettings, reading: Reading, age: float) -> Reading:
+    if not age:
+        return reading
+    drift = (sensor.max_rate or 0.0) * age * (1 + 1e-9)
+    lower, upper = reading.lower - drift, reading.upper + drift
+    return Reading(reading.value, lower, upper, reading.sigma, age)

@@ -1,0 +1,34 @@
+"""All that the engine keeps for one sensor."""
+
+from streamd.alarms.conditions import Source
+from streamd.engine.checks import SensorChecks
+from streamd.engine.stepped import SteppedRunner
+from streamd.engine.window import SampleWindow
+from streamd.models.signal import Signal
+from streamd.plain import Plain
+
+
+class Channel:
+    __slots__ = ("checks", "runners", "signals", "window")
+
+    def __init__(self, checks: SensorChecks) -> None:
+        self.checks = checks
+        self.window = SampleWindow(checks.settings)
+        self.signals: list[tuple[Signal, str, Source]] = []
+        """Each signal model of the sensor, with its topic and its place on the alarm board."""
+        self.runners: list[SteppedRunner] = []
+
+    def save(self) -> Plain:
+        return {
+            "times": self.window.times,
+            "checks": self.checks.save(),
+            "signals": {signal.model: signal.save() for signal, _, _ in self.signals},
+        }
+
+    def restore(self, record: Plain) -> None:
+        """Take what belongs to this channel, leaving the signals of other models in `record`."""
+        self.window.restore(record["times"])
+        self.checks.restore(record["checks"])
+        for signal, _, _ in self.signals:
+            if state := record["signals"].pop(signal.model, None):
+                signal.restore(state)

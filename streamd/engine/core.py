@@ -1,0 +1,249 @@
+"""The engine: samples and elapsed time in, messages and state changes out.
+
+It reads no clock, socket or file. A driver feeds it, runs the jobs that it offers, and takes
+`messages` and `changes` together, which is what makes a restart invisible.
+"""
+
+from collections.abc import Iterable
+
+from streamd.alarms.board import AlarmBoard
+from streamd.alarms.conditions import AlarmId
+from streamd.alarms.states import Alarm
+from streamd.config.alarms import AlarmKind, AlarmSettings
+from streamd.config.loader import Site
+from streamd.config.sensor import declared_name
+from streamd.engine.channel import Channel
+from streamd.engine.checks import SensorChecks
+from streamd.engine.clock import NEVER
+from streamd.engine.frames import ENDS_VALUE
+from streamd.engine.messages import Message, topic_of
+from streamd.engine.stepped import SteppedRunner
+from streamd.engine.steps import Job, Outcome
+from streamd.engine.watch import Watch
+from streamd.engine.window import LARGEST_VALUE
+from streamd.ingest.samples import Input, Reason, Rejection, Sample
+from streamd.models.base import Finding
+from streamd.models.signal import Signal, SignalSettings
+from streamd.state import Changes, Key, Records, Saved
+from streamd.timebase import Micros, rfc3339
+
+_SENSOR_ALARMS = ("stale", "range", "stuck", "sensor_fault")
+_REFUSALS = {
+    Reason.DUPLICATE: "repeats one that was already taken",
+    Reason.LATE: "came after later ones had been used",
+    Reason.NOT_FINITE: f"is beyond {LARGEST_VALUE:g}, so it is no reading",
+}
+
+
+class Engine:
+    def __init__(self, site: Site, records: Records | None = None) -> None:
+        self.config = config = site.config
+        self.samples = 0
+        """How many samples were used. Like the next two, the driver takes and resets it."""
+        self.messages: list[Message] = []
+        self.rejections: list[Rejection] = []
+        self.channels: dict[str, Channel] = {}
+        self.ready: set[str] = set()
+        """The models that have frames waiting."""
+        self._changes = Changes()
+        self._touched: set[str] = set()
+        self._matches = 0
+        saved = Saved(records or {})
+        self.board = AlarmBoard(saved, self._changes, self._announce)
+        self._connection = self.board.source("", "", config.alarms.model_copy(update=_AT_ONCE))
+        self._watch = Watch(saved.take("clock", "") or NEVER, self._touched.add)
+        self.runners = {
+            name: SteppedRunner(name, model, config, self.board, self._changes)
+            for name, model in site.models.items()
+        }
+        self._signals: dict[str, list[tuple[str, SignalSettings, AlarmSettings]]] = {}
+        for name, settings in config.models.items():
+            if isinstance(settings, SignalSettings):
+                entry = (name, settings, settings.alarms.over(config.alarms))
+                for sensor in settings.sensors:
+                    self._signals.setdefault(sensor, []).append(entry)
+        self._restore(saved)
+
+    def ingest(self, inputs: Iterable[Input], *, retained: bool = False) -> None:
+        channels, messages, touched = self.channels, self.messages, self._touched
+        watch, clock = self._watch, self._watch.clock
+        for item in inputs:
+            if isinstance(item, Rejection):
+                self._reject(item)
+                continue
+            name, time, value, age = item
+            channel = channels.get(name) or self._discover(name)
+            if channel is None:
+                continue
+            if refusal := channel.window.admit(time, value):
+                self._refuse(item, refusal)
+                continue
+            touched.add(name)
+            if time > clock.newest:
+                watch.hear(time, fresh=not retained)
+            checks = channel.checks
+            in_order = time > checks.time
+            if in_order:
+                checks.take(time, value, time if retained else clock.now)
+                if checks.timed:
+                    watch.schedule(checks)
+                for signal, topic, source in channel.signals:
+                    body = signal.step(time, value, age)
+                    messages.append((topic, body))
+                    if body["excluded"]:
+                        self.board.report(source, time, [signal.fault(value)])
+                    elif source.conditions:
+                        self.board.report(source, time, ())
+            if channel.runners or not in_order:
+                self._frame(channel, item, in_order)
+            else:
+                self.samples += 1
+
+    def wait(self, elapsed: Micros, now: Micros) -> None:
+        """Let wall time pass. Call it only while connected and caught up."""
+        self._watch.wait(elapsed, now)
+        for runner in self.runners.values():
+            runner.framer.clock.wait(elapsed)
+            self._close_steps(runner, changed=False)
+
+    def excuse(self, start: Micros, end: Micros) -> None:
+        """Note an outage, so that no sensor is blamed for the silence."""
+        self._watch.excuse(start, end)
+
+    def report_connection(self, now: Micros, problem: str | None) -> None:
+        """Raise or clear the one alarm that stands for an outage."""
+        findings = [Finding("connection", "broker", problem)] if problem else []
+        self.board.report(self._connection, now, findings)
+
+    def finish(self) -> None:
+        """Close the open steps, at the end of a record."""
+        for runner in self.runners.values():
+            self._close_steps(runner, everything=True)
+
+    def complete(self, job: Job, outcome: Outcome) -> None:
+        if runner := self.runners.get(job.model):
+            runner.complete(job, outcome, self.messages)
+            if not runner.pending:
+                self.ready.discard(job.model)
+
+    def take_messages(self) -> list[Message]:
+        messages = self.messages.copy()
+        self.messages.clear()
+        return messages
+
+    def take_changes(self) -> dict[Key, bytes | None]:
+        """Return the records that have changed, with None for those that have gone."""
+        for name in self._touched:
+            self._changes.touch("sensor", name, self.channels[name].save)
+        if self._touched:
+            self._changes.put("clock", "", self._watch.clock.newest)
+        self._touched.clear()
+        return self._changes.collect()
+
+    def discard_changes(self) -> None:
+        self._changes.discard()
+
+    def _frame(self, channel: Channel, sample: Sample, in_order: bool) -> None:
+        taken = [in_order] if channel.signals or not channel.runners else []
+        for runner in channel.runners:
+            taken.append(runner.framer.add(sample))
+            self._close_steps(runner)
+        self.samples += any(taken)
+        if not all(taken):
+            self._refuse(sample, Reason.LATE)
+
+    def _close_steps(
+        self, runner: SteppedRunner, *, everything: bool = False, changed: bool = True
+    ) -> None:
+        runner.close_steps(everything=everything, changed=changed)
+        if runner.pending:
+            self.ready.add(runner.name)
+
+    def _refuse(self, sample: Sample, reason: Reason) -> None:
+        detail = f"{sample.sensor}: the sample of {rfc3339(sample.time)} {_REFUSALS[reason]}"
+        self.rejections.append(Rejection(reason, detail, sample.sensor))
+
+    def _reject(self, rejection: Rejection) -> None:
+        self.rejections.append(rejection)
+        reason, _, name, time = rejection
+        if reason not in ENDS_VALUE or name is None or time is None or name not in self.channels:
+            return
+        channel = self.channels[name]
+        for runner in channel.runners:
+            runner.framer.end_value(name, time)
+            self._close_steps(runner)
+        if reason is Reason.OFFLINE and not channel.checks.silent:
+            channel.checks.fall_silent(time, "is offline: its source has disconnected")
+            self._watch.schedule(channel.checks)
+            self._touched.add(name)
+
+    def _discover(self, name: str) -> Channel | None:
+        """Open the channel of a new match of a wildcard sensor."""
+        limit = self.config.limits.wildcard_sensors
+        if declared_name(self.config.sensors, name) is None:
+            self.rejections.append(Rejection(Reason.MISSING, f"no sensor is named {name!r}"))
+        elif self._matches >= limit:
+            detail = f"{name}: wildcards already match {limit} sensors (limits.wildcard_sensors)"
+            self.rejections.append(Rejection(Reason.LIMIT, detail))
+        else:
+            channel = self._open(name)
+            self._watch.add(channel.checks)
+            return channel
+        return None
+
+    def _open(self, name: str) -> Channel:
+        config = self.config
+        declared = declared_name(config.sensors, name) or name
+        sensor = config.sensors[declared]
+        self._matches += declared != name
+        source = self.board.source("", name, config.alarms)
+        channel = self.channels[name] = Channel(SensorChecks(name, sensor, self.board, source))
+        entries = (*self._signals.get(name, ()), *self._signals.get(declared, ()))
+        for model, settings, alarms in {entry[0]: entry for entry in entries}.values():
+            topic = topic_of(config.mqtt.prefix, "estimate", model, name)
+            signal = Signal(model, settings, name, sensor)
+            channel.signals.append((signal, topic, self.board.source(model, name, alarms)))
+        channel.runners = [r for r in self.runners.values() if name in r.framer.sensors]
+        return channel
+
+    def _restore(self, saved: Saved) -> None:
+        """Carry on from saved state, and withdraw whatever the config no longer has."""
+        sensors = self.config.sensors
+        for runner in self.runners.values():
+            runner.restore(saved)
+            self._close_steps(runner)
+        modelled = (name for runner in self.runners.values() for name in runner.framer.sensors)
+        for name in dict.fromkeys([*sensors, *self._signals, *modelled, *saved.names("sensor")]):
+            record = saved.take("sensor", name)
+            declared = declared_name(sensors, name)
+            if declared and (record or declared != name or not sensors[name].is_wildcard):
+                channel = self._open(name)
+                if record:
+                    channel.restore(record)
+                self._watch.add(channel.checks)
+                if record and record["signals"]:
+                    self._touched.add(name)
+            elif record:
+                self._changes.delete("sensor", name)
+            for model in record["signals"] if record else ():
+                self._withdraw("estimate", model, name)
+        for model in saved.names("model"):
+            self._withdraw("estimate", model)
+        self.board.prune(self._exists)
+        for key in saved.left():
+            self._changes.delete(*key)
+
+    def _exists(self, kind: AlarmKind, subject: str, model: str) -> bool:
+        if model and model not in self.config.models:
+            return False
+        return kind not in _SENSOR_ALARMS or subject in self.channels
+
+    def _withdraw(self, *names: str) -> None:
+        self.messages.append((topic_of(self.config.mqtt.prefix, *names), None))
+
+    def _announce(self, key: AlarmId, alarm: Alarm | None) -> None:
+        topic = topic_of(self.config.mqtt.prefix, "alarm", *key)
+        self.messages.append((topic, None if alarm is None else alarm.body()))
+
+
+_AT_ONCE = {"on_delay": 0.0, "off_delay": 0.0}

@@ -1,0 +1,136 @@
+"""One model with a step: its open steps, the frames that wait for a worker, and its results."""
+
+import hashlib
+import math
+from collections import deque
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from streamd.alarms.board import AlarmBoard
+from streamd.config.settings import Config
+from streamd.engine.frames import Framer
+from streamd.engine.messages import Message, topic_of
+from streamd.engine.steps import JSON_OPTIONS, Job, Outcome
+from streamd.models.base import Frame, Model, Reading, SteppedSettings
+from streamd.plain import Plain
+from streamd.state import Changes, Saved
+from streamd.timebase import rfc3339
+
+_FRAMES_PER_JOB = 500
+_NOT_THE_PLANT = {"alarms", "lateness", "max_gap"}
+_SENSOR_FACTS = {"unit", "error", "sigma", "range", "max_rate", "aggregate"}
+
+
+class SteppedRunner:
+    def __init__(
+        self, name: str, model: Model, config: Config, board: AlarmBoard, changes: Changes
+    ) -> None:
+        settings = config.models[name]
+        assert isinstance(settings, SteppedSettings)
+        self.name = name
+        self.topic = topic_of(config.mqtt.prefix, "estimate", name)
+        self.framer = Framer(config, settings, model.sensors)
+        self.pending: deque[Frame] = deque()
+        self._step = settings.step
+        self._board = board
+        self._source = board.source(name, "", settings.alarms.over(config.alarms))
+        self._changes = changes
+        self._fingerprint = _digest(
+            settings.model_dump(exclude_defaults=True, exclude=_NOT_THE_PLANT),
+            {
+                sensor: facts.model_dump(exclude_defaults=True, include=_SENSOR_FACTS)
+                for sensor, facts in self.framer.sensors.items()
+            },
+            model.source_digest(),
+            str(config.timezone),
+        )
+        self._state = orjson.dumps(model.save(), option=JSON_OPTIONS)
+        self._missed = 0
+        self._seq = 0
+
+    def restore(self, saved: Saved) -> None:
+        """Carry on from saved state. An edited model starts afresh, but its `seq` counts on."""
+        if record := saved.take("model", self.name):
+            self._seq = record["seq"]
+            if record["fingerprint"] == self._fingerprint:
+                self._state, self._missed = orjson.dumps(record["state"]), record["missed"]
+        record = saved.take("steps", self.name)
+        if record and record["step"] == self._step:
+            self.framer.restore(record)
+            frames = (saved.take("frame", name) for name in saved.names("frame", f"{self.name}/"))
+            self.pending.extend(sorted(map(self._restore_frame, frames), key=lambda f: f.time))
+        self._changes.touch("model", self.name, self._save_model)
+        self._changes.touch("steps", self.name, self._save_steps)
+
+    def close_steps(self, *, everything: bool = False, changed: bool = True) -> None:
+        """Queue the steps that have closed. `changed` says that the open ones took a sample."""
+        frames = self.framer.close(everything=everything)
+        if frames or changed:
+            self._changes.touch("steps", self.name, self._save_steps)
+        self.pending.extend(frames)
+        for frame in frames:
+            self._changes.put("frame", f"{self.name}/{frame.time}", _save_frame(frame))
+
+    def job(self) -> Job:
+        frames = tuple(islice(self.pending, _FRAMES_PER_JOB))
+        return Job(self.name, self._fingerprint, self._state, self._missed, frames)
+
+    def complete(self, job: Job, outcome: Outcome, messages: list[Message]) -> None:
+        """Publish a job's results, unless the model was edited while it ran."""
+        if (job.fingerprint, job.state) != (self._fingerprint, self._state):
+            return
+        if not self.pending or self.pending[0].time != job.frames[0].time:
+            return
+        for step in outcome.steps:
+            self.pending.popleft()
+            self._changes.delete("frame", f"{self.name}/{step.time}")
+            self._seq += 1
+            head = {"model": self.name, "time": rfc3339(step.time), "seq": self._seq}
+            messages.append((self.topic, head | step.fields))
+            # A failed step says nothing about the plant, so the model's other alarms stand.
+            standing = self._source.findings(but="model_error") if step.failure else ()
+            self._board.report(self._source, step.time, (*step.findings, *standing))
+        self._state, self._missed = outcome.state, outcome.missed
+        self._changes.touch("model", self.name, self._save_model)
+
+    def _save_model(self) -> Plain:
+        return {
+            "fingerprint": self._fingerprint,
+            "seq": self._seq,
+            "missed": self._missed,
+            "state": orjson.Fragment(self._state),
+        }
+
+    def _save_steps(self) -> Plain:
+        return {"step": self._step} | self.framer.save()
+
+    def _restore_frame(self, record: Plain) -> Frame:
+        readings = {
+            name: Reading(value, _or(lower, -math.inf), _or(upper, math.inf), sigma, age)
+            for name, (value, lower, upper, sigma, age) in record["readings"].items()
+            if name in self.framer.sensors
+        }
+        return Frame(record["time"], readings, record["skipped"])
+
+
+def _save_frame(frame: Frame) -> Plain:
+    """An infinite bound is written as null."""
+    readings = {n: (r.value, r.lower, r.upper, r.sigma, r.age) for n, r in frame.readings.items()}
+    return {"time": frame.time, "skipped": frame.skipped, "readings": readings}
+
+
+def _or(number: float | None, infinity: float) -> float:
+    return infinity if number is None else number
+
+
+def _digest(*facts: Any) -> str:
+    """Identify what a model's state depends on. A file counts by its content, not its place."""
+
+    def spell(value: Any) -> str:
+        return "" if isinstance(value, Path) else str(value)
+
+    options = JSON_OPTIONS | orjson.OPT_NON_STR_KEYS
+    return hashlib.sha256(orjson.dumps(facts, default=spell, option=options)).hexdigest()[:32]

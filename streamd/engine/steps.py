@@ -1,0 +1,92 @@
+"""Running a model over frames: the only heavy work, and all that a worker process does."""
+
+import pickle
+from dataclasses import dataclass, replace
+from time import perf_counter
+from traceback import format_exception
+
+import orjson
+
+from streamd.engine.messages import Body, result_fields
+from streamd.models.base import Finding, Frame, Model, StepResult
+from streamd.timebase import Micros
+
+JSON_OPTIONS = orjson.OPT_SERIALIZE_NUMPY
+
+
+@dataclass(frozen=True)
+class Job:
+    """The next frames of one model, with all that is needed to run them anywhere."""
+
+    model: str
+    fingerprint: str
+    state: bytes
+    missed: int
+    """Steps that the state has not seen because they failed."""
+    frames: tuple[Frame, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    time: Micros
+    fields: Body
+    findings: tuple[Finding, ...]
+    seconds: float = 0.0
+    failure: str | None = None
+    """What went wrong, in full, if the model gave no result."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The results of the first frames of a job, and the state after them."""
+
+    steps: tuple[Step, ...]
+    state: bytes
+    missed: int
+
+
+def run_job(model: Model, job: Job, budget: float = float("inf")) -> Outcome:
+    """Run a model that is in the job's state, until the frames or `budget` seconds are used up.
+
+    A step that throws is reported and undone, and the next one is told that a step is missing.
+    """
+    state, missed = job.state, job.missed
+    steps: list[Step] = []
+    for frame in job.frames:
+        started = perf_counter()
+        try:
+            result = model.step(replace(frame, skipped=frame.skipped + missed))
+            if result.quality == "good" and len(frame.readings) < len(set(model.sensors)):
+                result = replace(result, quality="uncertain")
+            fields = result_fields(result)
+            # What cannot be published must fail here, where it is this model's problem alone.
+            orjson.dumps([fields, [dict(f.details) for f in result.findings]], option=JSON_OPTIONS)
+            state, missed = orjson.dumps(model.save(), option=JSON_OPTIONS), 0
+            steps.append(Step(frame.time, fields, result.findings, perf_counter() - started))
+        except Exception as error:
+            model.restore(orjson.loads(state))
+            missed += frame.skipped + 1
+            cause = f"{type(error).__name__}: {error}"
+            steps.append(_failure(job, frame, cause, "".join(format_exception(error))))
+        budget -= perf_counter() - started
+        if budget <= 0:
+            break
+    return Outcome(tuple(steps), state, missed)
+
+
+def run_pickled(blank: bytes, job: Job, budget: float) -> Outcome:
+    """Run a job on a fresh copy of the model."""
+    model: Model = pickle.loads(blank)
+    model.restore(orjson.loads(job.state))
+    return run_job(model, job, budget)
+
+
+def give_up(job: Job, cause: str) -> Outcome:
+    """Return the outcome of a job whose first step cannot be run at all."""
+    frame = job.frames[0]
+    return Outcome((_failure(job, frame, cause, cause),), job.state, job.missed + frame.skipped + 1)
+
+
+def _failure(job: Job, frame: Frame, cause: str, trace: str) -> Step:
+    finding = Finding("model_error", job.model, f"{job.model} gave no result: {cause}"[:500])
+    return Step(frame.time, result_fields(StepResult({}, "bad")), (finding,), failure=trace)

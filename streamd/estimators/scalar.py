@@ -1,0 +1,145 @@
+"""Bounds and a corrected filter for one quantity whose only model is a limit on its rate.
+
+    |x(k) - x(k-1)| <= rate dt        z(k) - x(k) in the sensor's error bound
+
+Bounds. In one dimension the set of possible values is an interval, and widening it by rate dt and
+intersecting it with each reading's interval is exact: no longer window can give less.
+
+Filter. A random walk whose steps are uniform within the limit, Q = (rate dt)^2 / 3. When the
+running mean of the squared innovation exceeds GAMMA times its predicted value, Q is multiplied by
+the factor S that makes the two agree.
+
+This runs once for every sample of every signal, so it is plain floats and written out flat.
+"""
+
+from math import inf
+
+from streamd.config.values import ROUNDING, ErrorBound
+from streamd.plain import Plain
+from streamd.timebase import SECOND, Micros
+
+GAMMA = 3.0
+GATE = 6.0
+"""A sensor with no hard bound is taken to err by less than this many sigma, for the gate alone."""
+
+
+class ScalarTracker:
+    __slots__ = (
+        "_error",
+        "_innovation",
+        "_reacquire",
+        "_rival",
+        "_sigma",
+        "_weight",
+        "correction",
+        "lower",
+        "rate",
+        "time",
+        "upper",
+        "value",
+        "variance",
+    )
+
+    def __init__(
+        self,
+        error: ErrorBound | None,
+        sigma: float | None,
+        rate: float | None,
+        window: int,
+        reacquire: int,
+    ) -> None:
+        self._error, self._sigma, self.rate = error, sigma, rate
+        self._weight = 1 / max(window, 1)
+        self._reacquire = reacquire
+        self.time: Micros | None = None
+        self.lower, self.upper = -inf, inf
+        """Guaranteed only if the sensor has an error bound."""
+        self.value = self.variance = self._innovation = 0.0
+        self.correction = 1.0
+        self._rival: tuple[float, float, int] | None = None
+        """The interval that the samples set aside in a row agree on, and their number."""
+
+    def update(self, time: Micros, reading: float, age: float) -> bool:
+        """Move to `time` and take a reading, at most `age` seconds old. False sets it aside."""
+        error, rate = self._error, self.rate
+        if error is not None:
+            low, high = error.enclose(reading)
+            sigma = self._sigma or (high - low) * 0.28867513459481287  # uniform: width / sqrt(12)
+            z = reading - (error.low + error.high) * 0.5
+        else:
+            sigma, z = self._sigma or 0.0, reading
+            low, high = (z - GATE * sigma, z + GATE * sigma) if sigma else (-inf, inf)
+        r = sigma * sigma
+        if age and rate:
+            drift = rate * age * (1 + 1e-9)
+            low, high, r = low - drift, high + drift, r + drift * drift / 3
+        previous, self.time = self.time, time
+        if previous is None:
+            return self._start(low, high, z, r)
+
+        if rate is None:
+            lower, upper, q = low, high, r
+        else:
+            reach = rate * (time - previous) / SECOND
+            q = reach * reach / 3
+            lower, upper = self.lower, self.upper
+            reach += ROUNDING * (reach + abs(lower) + abs(upper))
+            lower -= reach
+            upper += reach
+            if low > upper or high < lower:
+                if self._confirms_step(low, high, reach):
+                    return self._start(low, high, z, r)
+                self.lower, self.upper, self.correction = lower, upper, 1.0
+                self.variance += q
+                return False
+            self._rival = None
+            if low > lower:
+                lower = low
+            if high < upper:
+                upper = high
+        self.lower, self.upper = lower, upper
+
+        e, p = z - self.value, self.variance
+        self._innovation = mean = self._innovation + self._weight * (e * e - self._innovation)
+        if q and mean > GAMMA * (p + q + r):
+            self.correction = min((mean - p - r) / q, 1e12)
+            p = mean - r
+        else:
+            self.correction = 1.0
+            p += q
+        gain = p / (p + r) if r else 1.0
+        self.value += gain * e
+        self.variance = gain * r
+        return True
+
+    def _start(self, low: float, high: float, z: float, r: float) -> bool:
+        self.lower, self.upper, self.value, self.variance = low, high, z, r
+        self._innovation, self.correction, self._rival = r, 1.0, None
+        return True
+
+    def _confirms_step(self, low: float, high: float, reach: float) -> bool:
+        """Whether enough samples in a row agree with each other, though not with the past."""
+        count = 1
+        if self._rival is not None:
+            lower, upper = max(low, self._rival[0] - reach), min(high, self._rival[1] + reach)
+            if lower <= upper:
+                low, high, count = lower, upper, self._rival[2] + 1
+        self._rival = (low, high, count)
+        return count >= self._reacquire
+
+    def save(self) -> Plain:
+        """An infinite bound is written as null."""
+        return (
+            self.time,
+            self.lower,
+            self.upper,
+            self.value,
+            self.variance,
+            self._innovation,
+            self._rival,
+        )
+
+    def restore(self, state: Plain) -> None:
+        self.time, lower, upper, self.value, self.variance, self._innovation, rival = state
+        self.lower, self.upper = -inf if lower is None else lower, inf if upper is None else upper
+        self._rival = rival and tuple(rival)

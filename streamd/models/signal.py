@@ -1,0 +1,109 @@
+"""The `signal` kind: bounds and a filter for each sensor alone, at every sample."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import Field
+
+from streamd.config.sensor import SensorSettings, declared_name
+from streamd.config.values import NonNegative, SensorGroup
+from streamd.errors import Problem
+from streamd.estimators.scalar import ScalarTracker
+from streamd.models.base import Finding, ModelSettings
+from streamd.plain import Plain
+from streamd.timebase import Micros, rfc3339
+
+
+class SignalSettings(ModelSettings):
+    kind: Literal["signal"]
+    sensors: list[SensorGroup] = Field(min_length=1)
+    """The sensors to follow. A wildcard sensor stands for all its matches."""
+    max_rate: NonNegative | None = None
+    """Hard bound on the change per second, for the sensors that give none of their own."""
+    window: int = Field(default=30, ge=0, le=100_000)
+    """How many samples the filter's correction looks back over."""
+    reacquire: int = Field(default=5, ge=2, le=100_000)
+    """This many samples in a row that agree with each other are a real step, not a fault."""
+
+    def warnings(self, sensors: Mapping[str, SensorSettings]) -> list[Problem]:
+        problems = []
+        for index, name in enumerate(self.sensors):
+            sensor = sensors.get(declared_name(sensors, name) or name)
+            if sensor is None:
+                continue
+            if not sensor.has_noise:
+                text = "has neither error nor sigma, so its readings are only passed on"
+            elif sensor.max_rate is None and self.max_rate is None:
+                text = "has no max_rate, so no fault of it can be seen and no bound tightened"
+            else:
+                continue
+            problems.append(Problem(("sensors", index), f"'{name}' {text}"))
+        return problems
+
+
+class Signal:
+    """One sensor of one signal model."""
+
+    __slots__ = ("_facts", "_tracker", "_unit", "bounded", "model", "sensor", "seq")
+
+    def __init__(self, model: str, settings: SignalSettings, name: str, sensor: SensorSettings):
+        self.model, self.sensor, self._unit = model, name, sensor.unit
+        self.seq = 0
+        error = sensor.error
+        self.bounded = error is not None
+        rate = settings.max_rate if sensor.max_rate is None else sensor.max_rate
+        self._tracker = ScalarTracker(
+            error, sensor.sigma, rate, settings.window, settings.reacquire
+        )
+        bound = error and [error.low, error.high, error.relative]
+        self._facts = [bound, sensor.sigma, rate, sensor.unit]
+
+    def step(self, time: Micros, reading: float, age: float) -> dict[str, Any]:
+        """Take a sample that is newer than the last, and return the estimate message."""
+        tracker = self._tracker
+        used = tracker.update(time, reading, age)
+        value = tracker.value
+        entry: dict[str, Any]
+        if self.bounded:
+            lower, upper = tracker.lower, tracker.upper
+            entry = {
+                "value": lower if value < lower else upper if value > upper else value,
+                "lower": lower,
+                "upper": upper,
+                "sigma": tracker.variance**0.5,
+                "measured": reading,
+            }
+        elif tracker.variance:
+            entry = {"value": value, "sigma": tracker.variance**0.5, "measured": reading}
+        else:
+            entry = {"value": reading, "measured": reading}
+        if self._unit:
+            entry["unit"] = self._unit
+        self.seq += 1
+        return {
+            "model": self.model,
+            "time": rfc3339(time),
+            "seq": self.seq,
+            "quality": "good" if used else "uncertain",
+            "values": {self.sensor: entry},
+            "excluded": [] if used else [self.sensor],
+            "diagnostics": {"correction": tracker.correction},
+        }
+
+    def fault(self, reading: float) -> Finding:
+        """Describe the reading that was just set aside."""
+        unit = f" {self._unit}" if self._unit else ""
+        message = (
+            f"{self.sensor} reads {reading:.6g}{unit}; its earlier readings and rate limit allow "
+            f"{self._tracker.lower:.6g} to {self._tracker.upper:.6g}{unit}"
+        )
+        return Finding("sensor_fault", self.sensor, message, (self.sensor,))
+
+    def save(self) -> Plain:
+        return (self.seq, self._facts, self._tracker.save())
+
+    def restore(self, state: Plain) -> None:
+        """What was learnt under other bounds is dropped, but `seq` counts on."""
+        self.seq, facts, tracker = state
+        if facts == self._facts:
+            self._tracker.restore(tracker)

@@ -1,0 +1,308 @@
+"""One MQTT connection: a paho client whose socket the event loop drives.
+
+Each connection has a client of its own. So paho holds no backlog to send again behind our back,
+and an acknowledgement can never reach a later connection, where its id means another message.
+"""
+
+import asyncio
+import socket
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from paho.mqtt import client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from streamd.config.service import MqttSettings
+from streamd.service.credentials import password, tls_context
+
+_RECEIVE_WINDOW = 10_000
+_SEND_WINDOW = 100
+_PACKETS_AT_ONCE = 256
+_FILTERS_AT_ONCE = 100
+_CONNECT_TIMEOUT = 10.0
+_RESPONSIVE = 1.9
+_UNSUPPORTED_VERSION = 132
+_BAD_LOGIN = (134, 135, 140)
+
+
+class Disconnected(Exception):
+    """The connection could not be made, or has ended. The text says why."""
+
+    def __init__(self, cause: str, *, maybe_version: bool = False) -> None:
+        super().__init__(cause)
+        self.maybe_version = maybe_version
+        """Whether a broker that does not speak our MQTT version could have caused it."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    client_id: str
+    persistent: bool = False
+    will: tuple[str, bytes] | None = None
+
+
+Received = Callable[["Connection", list[mqtt.MQTTMessage]], None]
+
+
+class Connection:
+    def __init__(
+        self, settings: MqttSettings, identity: Identity, received: Received, *, version5: bool
+    ) -> None:
+        self.version5 = version5
+        self.session_present = False
+        self.window = _SEND_WINDOW
+        """How many of our messages the broker takes before it has acknowledged one."""
+        self.largest_packet = 268_435_455
+        self.last_heard = self.last_message = time.time()
+        self.published: Callable[[list[tuple[int, ReasonCode]]], None] = lambda answers: None
+        self._settings, self._identity, self._received = settings, identity, received
+        self._loop = asyncio.get_running_loop()
+        self._accepted = asyncio.Event()
+        self._ended: asyncio.Future[Disconnected] = self._loop.create_future()
+        self._requests: dict[int, asyncio.Future[list[ReasonCode]]] = {}
+        self._messages: list[mqtt.MQTTMessage] = []
+        self._answers: list[tuple[int, ReasonCode]] = []
+        self._socket: Any = None
+        self._writing = False
+        self._client = self._make_client()
+
+    @property
+    def is_open(self) -> bool:
+        return self._accepted.is_set() and not self._ended.done()
+
+    @property
+    def is_responsive(self) -> bool:
+        """Whether the broker has just been heard, so that silence is the sensors' own."""
+        return time.time() - self.last_heard < _RESPONSIVE
+
+    async def open(self) -> None:
+        try:
+            await _in_thread(self._connect)
+        except (OSError, ValueError) as error:
+            raise Disconnected(str(error) or type(error).__name__) from error
+        self._socket = self._client.socket()
+        if self._socket is None:
+            raise Disconnected("the broker closed the connection", maybe_version=True)
+        self._client.on_disconnect = self._on_disconnect
+        self._client.on_socket_close = lambda *_: self._unwatch()
+        # With this set, paho only queues what it sends, and `flush` writes a batch at once.
+        self._client.on_socket_register_write = lambda *_: None
+        self._loop.add_reader(self._socket, self._read)
+        self._keep_alive()
+        try:
+            async with asyncio.timeout(_CONNECT_TIMEOUT):
+                await self._unless_ended(asyncio.ensure_future(self._accepted.wait()))
+        except TimeoutError:
+            raise Disconnected("the broker did not answer the login") from None
+
+    async def ended(self) -> Disconnected:
+        return await asyncio.shield(self._ended)
+
+    async def subscribe(self, filters: Sequence[str], *, keep_retain: bool = False) -> list[str]:
+        """Subscribe at QoS 1, and return the filters that the broker refused."""
+        options = SubscribeOptions(1, retainAsPublished=keep_retain, retainHandling=1)
+        refused = []
+        for start in range(0, len(filters), _FILTERS_AT_ONCE):
+            batch = filters[start : start + _FILTERS_AT_ONCE]
+            wanted: Any = [(each, options if self.version5 else 1) for each in batch]
+            codes = await self._request(self._client.subscribe(wanted)[1])
+            refused += [each for each, code in zip(batch, codes, strict=False) if code.is_failure]
+        return refused
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        for start in range(0, len(filters), _FILTERS_AT_ONCE):
+            batch = list(filters[start : start + _FILTERS_AT_ONCE])
+            await self._request(self._client.unsubscribe(batch)[1])
+
+    def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = True) -> int:
+        """Queue a message for the next `flush`, and return the id that its answer will carry."""
+        return self._client.publish(topic, payload, qos, retain).mid
+
+    def acknowledge(self, message: mqtt.MQTTMessage) -> None:
+        if not self._ended.done():
+            self._client.ack(message.mid, message.qos)
+
+    def flush(self) -> None:
+        if self._socket is not None and self._client.want_write():
+            self._client.loop_write()
+        if self._socket is not None and self._client.want_write() != self._writing:
+            self._writing = not self._writing
+            if self._writing:
+                self._loop.add_writer(self._socket, self.flush)
+            else:
+                self._loop.remove_writer(self._socket)
+
+    def close(self) -> None:
+        """Leave politely, so that the broker does not send the will."""
+        if self.is_open:
+            self._client.disconnect()
+            self.flush()
+        self.abort("closed")
+
+    def abort(self, cause: str, *, maybe_version: bool = False) -> None:
+        if not self._ended.done():
+            self._ended.set_result(Disconnected(cause, maybe_version=maybe_version))
+        if (channel := self._socket) is not None:
+            self._unwatch()
+            channel.close()
+
+    def _make_client(self) -> mqtt.Client:
+        settings, identity = self._settings, self._identity
+        path = settings.endpoint.websocket_path
+        client = mqtt.Client(
+            CallbackAPIVersion.VERSION2,
+            identity.client_id,
+            clean_session=None if self.version5 else not identity.persistent,
+            protocol=mqtt.MQTTv5 if self.version5 else mqtt.MQTTv311,
+            transport="websockets" if path else "tcp",
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        client.max_inflight_messages = 0
+        if path:
+            client.ws_set_options(path)
+        if context := tls_context(settings):
+            client.tls_set_context(context)
+        if settings.username is not None:
+            client.username_pw_set(settings.username, password(settings))  # type: ignore[arg-type]
+        if identity.will:
+            client.will_set(*identity.will, qos=1, retain=True)
+        client.on_socket_open = lambda _client, _data, channel: _no_delay(channel)
+        client.on_connect = self._on_connect
+        client.on_message = lambda _client, _data, message: self._messages.append(message)
+        client.on_publish = lambda _client, _data, mid, code, _: self._answers.append((mid, code))
+        client.on_subscribe = client.on_unsubscribe = self._on_reply
+        return client
+
+    def _connect(self) -> None:
+        host, port, _, _ = self._settings.endpoint
+        options: dict[str, Any] = {}
+        if self.version5:
+            properties: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.ReceiveMaximum = _RECEIVE_WINDOW
+            if self._identity.persistent:
+                # Without an expiry, even a session that is not clean ends with the connection.
+                properties.SessionExpiryInterval = int(self._settings.session_expiry)
+            options = {"clean_start": not self._identity.persistent, "properties": properties}
+        self._client.connect(host, port, int(self._settings.keepalive), **options)
+
+    def _read(self) -> None:
+        if self._socket is None:
+            return
+        self.last_heard = time.time()
+        try:
+            count = -1
+            while count < (count := len(self._messages) + len(self._answers)) < _PACKETS_AT_ONCE:
+                self._client.loop_read()
+        except Exception as error:
+            self.abort(f"the broker sent a packet that cannot be read: {error!r}")
+        # TLS and WebSockets may hold bytes that the socket no longer signals.
+        if hasattr(self._socket, "pending") and self._socket.pending():
+            self._loop.call_soon(self._read)
+        answers, self._answers = self._answers, []
+        messages, self._messages = self._messages, []
+        if answers:
+            self.published(answers)
+        if messages:
+            self.last_message = self.last_heard
+            self._received(self, messages)
+        self.flush()
+
+    def _keep_alive(self) -> None:
+        if self._socket is not None:
+            self._client.loop_misc()
+            # A stalled connection must be told from a silent plant long before the keep-alive
+            # ends it. paho offers no public way to ask, and a second ping would reset its timer.
+            quiet = time.time() - self.last_heard > _RESPONSIVE / 2
+            if quiet and self.is_open and not self._client._ping_t:
+                self._client._send_pingreq()
+            self.flush()
+            self._loop.call_later(0.25, self._keep_alive)
+
+    def _unwatch(self) -> None:
+        if self._socket is not None:
+            self._loop.remove_reader(self._socket)
+            self._loop.remove_writer(self._socket)
+            self._socket = None
+
+    async def _request(self, mid: int | None) -> list[ReasonCode]:
+        reply: asyncio.Future[list[ReasonCode]] = self._loop.create_future()
+        self._requests[mid or 0] = reply
+        self.flush()
+        await self._unless_ended(reply)
+        return reply.result()
+
+    async def _unless_ended(self, future: asyncio.Future[Any]) -> None:
+        try:
+            await asyncio.wait([future, self._ended], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            future.cancel()
+        if self._ended.done():
+            raise self._ended.result()
+
+    def _on_reply(self, _client: Any, _data: Any, mid: int, codes: Any, _properties: Any) -> None:
+        if (reply := self._requests.pop(mid, None)) and not reply.done():
+            reply.set_result(codes)
+
+    def _on_connect(
+        self, _client: Any, _data: Any, flags: mqtt.ConnectFlags, code: ReasonCode, properties: Any
+    ) -> None:
+        if code.is_failure:
+            refused = "the login" if code.value in _BAD_LOGIN else "the connection"
+            cause = f"the broker refused {refused}: {code}"
+            self.abort(cause, maybe_version=code.value == _UNSUPPORTED_VERSION)
+            return
+        self.session_present = flags.session_present
+        self.window = min(_SEND_WINDOW, getattr(properties, "ReceiveMaximum", _SEND_WINDOW))
+        self.largest_packet = getattr(properties, "MaximumPacketSize", self.largest_packet)
+        if (keepalive := getattr(properties, "ServerKeepAlive", 0)) > 0:
+            # paho ignores the broker's demand, and refuses a new value once it is connected.
+            self._client._keepalive = min(keepalive, self._client.keepalive)
+        self._accepted.set()
+
+    def _on_disconnect(
+        self, _client: Any, _data: Any, flags: mqtt.DisconnectFlags, code: ReasonCode, _: Any
+    ) -> None:
+        if flags.is_disconnect_packet_from_server:
+            self.abort(f"the broker ended the connection: {code}")
+        elif "keep alive" in str(code).lower():
+            self.abort("the connection stalled: the broker did not answer a keep-alive")
+        elif self._accepted.is_set():
+            self.abort("the connection was lost")
+        else:
+            wanted = "a client certificate" if self._settings.endpoint.tls else "TLS"
+            cause = f"the broker closed the connection before the login; it may want {wanted}"
+            self.abort(cause, maybe_version=True)
+
+
+def _no_delay(channel: Any) -> None:
+    with suppress(OSError):
+        plain = getattr(channel, "_socket", channel)  # A WebSocket wraps the real one.
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+async def _in_thread(call: Callable[[], None]) -> None:
+    """Like asyncio.to_thread, but a name lookup that hangs does not hold up the process's exit."""
+    loop = asyncio.get_running_loop()
+    outcome: asyncio.Queue[Exception | None] = asyncio.Queue()
+
+    def run() -> None:
+        error = None
+        try:
+            call()
+        except Exception as raised:
+            error = raised
+        with suppress(RuntimeError):  # The loop has closed.
+            loop.call_soon_threadsafe(outcome.put_nowait, error)
+
+    threading.Thread(target=run, daemon=True).start()
+    if error := await outcome.get():
+        raise error

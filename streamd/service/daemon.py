@@ -1,0 +1,232 @@
+"""The daemon: wiring the parts together, the heartbeat, reloading and stopping."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack, suppress
+from typing import Any
+
+from streamd import __version__
+from streamd.config.loader import Site, load_site
+from streamd.engine.messages import Message
+from streamd.errors import UserError
+from streamd.ingest.router import Router
+from streamd.service import http, systemd
+from streamd.service.credentials import check_credentials
+from streamd.service.dispatch import Dispatcher
+from streamd.service.intake import Intake, wall_clock
+from streamd.service.ledger import Ledger
+from streamd.service.link import Link
+from streamd.service.logs import Throttle, log
+from streamd.service.metrics import Scrape
+from streamd.service.sessions import MainSession, SparkplugSession
+from streamd.service.store import Store, StoreError
+from streamd.service.telemetry import Telemetry
+from streamd.service.workers import Workers, make_workers
+from streamd.timebase import from_seconds
+
+_TICK = 0.1
+_SATURATED = 0.5
+_FIXED_AT_START = ("state_dir", "http", "workers")
+
+
+async def run_daemon(site: Site) -> None:
+    """Run until SIGTERM or SIGINT. A bug ends the process, which then recovers from disk."""
+    check_credentials(site.config.mqtt)
+    async with AsyncExitStack() as stack:
+        workers = make_workers(site.config.workers)
+        store = Store(site.config.state_dir)
+        stack.callback(store.close)
+        stack.push_async_callback(workers.close)
+        daemon = Daemon(site, store, workers)
+        app = http.make_app(daemon.health, daemon.readiness, daemon.scrape)
+        server = await http.serve(app, site.config.http)
+        stack.push_async_callback(server.cleanup)
+        host, port = server.addresses[0][:2]
+        log.info("started", version=__version__, config=str(site.path), http=f"{host}:{port}")
+        await daemon.run()
+    log.info("stopped")
+
+
+class Daemon:
+    def __init__(self, site: Site, store: Store, workers: Workers) -> None:
+        self.ledger = Ledger(site, store)
+        self.telemetry = Telemetry()
+        self._started_with = site.config
+        self._loop = asyncio.get_running_loop()
+        self._stop: asyncio.Future[None] = self._loop.create_future()
+        self._reload_wanted = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._throttle = Throttle()
+        self._dispatcher = Dispatcher(self.ledger, workers, self.telemetry, self._spawn)
+        self.intake = Intake(self.ledger, self.telemetry, self._dispatcher.dispatch)
+        self.session = MainSession(self.ledger, self.intake)
+        self._sparkplug: SparkplugSession | None = None
+        self._links: dict[Link, asyncio.Task[None]] = {}
+        self.ledger.observers += [self.telemetry.observe, self._log_alarms]
+        self._configure()
+
+    def health(self) -> str | None:
+        return self.intake.paused
+
+    def readiness(self) -> str | None:
+        problems = (link.problem for link in self._links if not link.ready)
+        return self.health() or next(problems, None if self._links else "starting")
+
+    def scrape(self) -> Scrape:
+        return Scrape(self.ledger, self.telemetry, self.session, bool(self.intake.paused))
+
+    async def run(self) -> None:
+        self._loop.set_exception_handler(self._on_loop_error)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._loop.add_signal_handler(number, self._end, None)
+        self._loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
+        await self._update_links()
+        self._spawn(self._beat())
+        self._spawn(self._reload_when_asked())
+        systemd.notify("READY=1")
+        try:
+            await self._stop
+            systemd.notify("STOPPING=1")
+            self.intake.stopping = True
+            await self._cancel(*self._tasks.difference(self._links.values()))
+            self.ledger.commit()
+            await self.session.say_goodbye()
+            self.ledger.commit()
+        finally:
+            self.ledger.close()
+            await self._cancel(*self._tasks)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        def done(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (error := task.exception()):
+                self._end(error)
+
+        task = self._loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(done)
+        return task
+
+    async def _cancel(self, *tasks: asyncio.Task[None]) -> None:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _end(self, error: BaseException | None) -> None:
+        if error:
+            self.ledger.close()  # The engine may be half way through a sample.
+        if not self._stop.done():
+            self._stop.set_exception(error) if error else self._stop.set_result(None)
+
+    def _on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if "handle" in context and "exception" in context:
+            self._end(context["exception"])
+        else:
+            loop.default_exception_handler(context)
+
+    async def _beat(self) -> None:
+        period = systemd.watchdog_period()
+        last = pinged = time.monotonic()
+        busy = 0.0
+        while True:
+            await asyncio.sleep(_TICK)
+            now, work = time.monotonic(), self.ledger.busy_seconds + self.intake.busy_seconds
+            # Silence proves nothing while we are behind, or if this process was itself stopped.
+            attentive = work - busy < _SATURATED * (now - last) and now - last < 10 * _TICK
+            self._tick(now - last if attentive else 0.0)
+            last, busy = now, work
+            if period and now - pinged >= period - 2 * _TICK:
+                pinged = now
+                systemd.notify("WATCHDOG=1", f"STATUS={self.readiness() or 'ready'}")
+
+    def _tick(self, listened: float) -> None:
+        engine, now = self.ledger.engine, wall_clock()
+        self._check_limits()
+        for link in self._links:
+            link.tick()
+        connected = all(link.connection for link in self._links)
+        if listened and connected and self.session.is_listening and self.intake.is_clear:
+            engine.wait(from_seconds(listened), now)
+        engine.board.expire_shelves(now)
+        self.intake.work()
+        self.ledger.commit()
+        if not self.ledger.failure:
+            with suppress(StoreError):
+                self.ledger.store.shrink()
+
+    def _check_limits(self) -> None:
+        limits, problem = self.ledger.site.config.limits, None
+        pending = sum(len(runner.pending) for runner in self.ledger.engine.runners.values())
+        if self.ledger.store.used() > limits.disk:
+            problem = f"the store has reached limits.disk ({limits.disk} bytes)"
+        elif pending > limits.pending_steps:
+            problem = f"more than limits.pending_steps ({limits.pending_steps}) wait for a worker"
+        if problem and not self.intake.over_limit:
+            self._throttle.warn("limit", "taking no samples for now", reason=problem)
+        self.intake.over_limit = problem
+
+    async def _reload_when_asked(self) -> None:
+        while True:
+            await self._reload_wanted.wait()
+            self._reload_wanted.clear()
+            try:
+                await self._reload()
+            except Exception as error:
+                problems = (str(error) or repr(error)).splitlines()
+                log.error("reload refused; the config stays as it was", problems=problems)
+                self.telemetry.config_valid = False
+            else:
+                self._dispatcher.load()
+                self._configure()
+                self.ledger.commit()
+                await self._update_links()
+                log.info("reloaded")
+                self.telemetry.config_valid = True
+            self.telemetry.reloads["applied" if self.telemetry.config_valid else "refused"] += 1
+
+    async def _reload(self) -> None:
+        """Do all that can fail, and only then touch what is running."""
+        site = await asyncio.to_thread(load_site, self.ledger.site.path)
+        check_credentials(site.config.mqtt)
+        router = Router(site.config, previous=self.intake.router)
+        self.intake.work()
+        self.ledger.commit()
+        if self.ledger.failure:
+            raise UserError(self.ledger.failure)
+        self.ledger.load(site)
+        self.intake.router = router
+
+    def _configure(self) -> None:
+        site = self.ledger.site
+        self.telemetry.configure(set(site.config.models), set(site.models))
+        for warning in site.warnings[:100]:
+            log.warning("config", detail=warning)
+        for key in _FIXED_AT_START:
+            if getattr(site.config, key) != getattr(self._started_with, key):
+                log.warning("this setting takes effect at the next start", key=key)
+
+    async def _update_links(self) -> None:
+        if self.session.settings != self.ledger.site.config.mqtt:
+            await self.session.say_goodbye()
+            await self._cancel(*self._links.values())
+            self._links.clear()
+            self.session, self._sparkplug = MainSession(self.ledger, self.intake), None
+        if not self.intake.router.sparkplug_subscriptions():
+            if self._sparkplug:
+                await self._cancel(self._links.pop(self._sparkplug))
+            self._sparkplug = None
+        elif self._sparkplug is None:
+            self._sparkplug = SparkplugSession(self.ledger, self.intake)
+        for link in filter(None, (self.session, self._sparkplug)):
+            if link in self._links:
+                link.refresh()
+            else:
+                self._links[link] = self._spawn(link.run())
+
+    def _log_alarms(self, messages: list[Message]) -> None:
+        for _, body in messages:
+            if body and "state" in body:
+                fields = {key: body[key] for key in ("kind", "subject", "state", "message")}
+                log.info("alarm", **fields)

@@ -1,0 +1,121 @@
+"""From received messages to the engine, or into a queue while nothing can be made durable."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+from paho.mqtt.client import MQTTMessage
+
+from streamd.alarms.commands import parse_command
+from streamd.errors import UserError
+from streamd.ingest.router import Router
+from streamd.ingest.samples import Input, Reason, Rejection, Sample
+from streamd.service.connection import Connection
+from streamd.service.ledger import Ledger
+from streamd.service.logs import Throttle, log
+from streamd.service.telemetry import Telemetry
+from streamd.timebase import SECOND, Micros
+
+_PARKED_BYTES = 64 * 2**20
+_BYTES_PER_MESSAGE = 1000
+_MESSAGES_AT_ONCE = 1000
+
+
+def wall_clock() -> Micros:
+    return time.time_ns() // 1000
+
+
+class Intake:
+    def __init__(self, ledger: Ledger, telemetry: Telemetry, taken: Callable[[], None]) -> None:
+        self.router = Router(ledger.site.config)
+        self.over_limit: str | None = None
+        """Which of the stated limits stops the intake, if one does."""
+        self.stopping = False
+        self.busy_seconds = 0.0
+        self._ledger, self._telemetry, self._taken = ledger, telemetry, taken
+        self._throttle = Throttle()
+        self._parked: deque[tuple[Connection, MQTTMessage, Micros, Micros | None]] = deque()
+        self._parked_bytes = 0
+        self._arrival = 0
+
+    @property
+    def paused(self) -> str | None:
+        return self._ledger.failure or self.over_limit
+
+    @property
+    def is_clear(self) -> bool:
+        return not self._parked and not self.paused
+
+    def receive(
+        self, connection: Connection, messages: list[MQTTMessage], sent_after: Micros | None = None
+    ) -> None:
+        """Take messages. `sent_after` marks a backlog: they were sent at any time since then."""
+        if self.stopping:
+            return
+        now = wall_clock()
+        for message in messages:
+            if self._parked_bytes > _PARKED_BYTES:
+                if message.qos:
+                    connection.abort("too many messages wait; the broker will send them again")
+                    break
+                detail = "the daemon is not taking samples, and its queue is full"
+                self._ledger.engine.rejections.append(Rejection(Reason.LIMIT, detail))
+                continue
+            # Two samples with no time of their own must not pass for one that was repeated.
+            self._arrival = max(now, self._arrival + 1)
+            self._parked.append((connection, message, self._arrival, sent_after))
+            self._parked_bytes += len(message.payload) + _BYTES_PER_MESSAGE
+        self.work()
+
+    def work(self) -> None:
+        """Process what has been received, as far as the store allows."""
+        started, ledger = time.monotonic(), self._ledger
+        commands = f"{ledger.site.config.mqtt.prefix}/command"
+        for _ in range(0 if self.paused else min(len(self._parked), _MESSAGES_AT_ONCE)):
+            connection, message, arrival, sent_after = self._parked.popleft()
+            self._parked_bytes -= len(message.payload) + _BYTES_PER_MESSAGE
+            if message.qos and not connection.is_open:
+                continue  # It can no longer be acknowledged, so the broker sends it again.
+            topic, retained = message.topic, bool(message.retain)
+            if topic == commands:
+                self._obey(message)
+            else:
+                inputs = self.router.decode(topic, bytes(message.payload), retained, arrival)
+                if sent_after is not None:
+                    inputs = [_aged(item, arrival, sent_after) for item in inputs]
+                ledger.engine.ingest(inputs, retained=retained)
+            ledger.acknowledge_later(connection, message)
+        seconds = time.monotonic() - started
+        self.busy_seconds += seconds
+        self._account(seconds)
+        ledger.commit_soon()
+        self._taken()
+
+    def _account(self, seconds: float) -> None:
+        engine = self._ledger.engine
+        self._telemetry.count_samples(engine.samples, seconds)
+        for reason, detail, sensor, _ in engine.rejections:
+            self._telemetry.rejected[reason] += 1
+            where = {"sensor": sensor} if sensor else {}
+            self._throttle.warn(reason, "rejected", reason=reason.value, detail=detail, **where)
+        engine.samples = 0
+        engine.rejections.clear()
+
+    def _obey(self, message: MQTTMessage) -> None:
+        if not message.payload:
+            return
+        try:
+            if message.retain:
+                raise UserError("it is retained, and would be obeyed again at every start")
+            command = parse_command(bytes(message.payload))
+            self._ledger.engine.board.command(command, wall_clock())
+        except UserError as error:
+            self._throttle.warn("command", "command ignored", reason=str(error)[:500])
+        else:
+            log.info("command", action=command.action, kind=command.kind, subject=command.subject)
+
+
+def _aged(item: Input, arrival: Micros, sent_after: Micros) -> Input:
+    if isinstance(item, Sample) and item.time == arrival:
+        return item._replace(age=max(0, arrival - sent_after) / SECOND)
+    return item

@@ -1,0 +1,127 @@
+"""Commit, then acknowledge: the one place where the engine's work becomes durable."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+import orjson
+from paho.mqtt.client import MQTTMessage
+
+from streamd.config.loader import Site
+from streamd.engine.core import Engine
+from streamd.engine.messages import Message
+from streamd.engine.steps import JSON_OPTIONS
+from streamd.plain import Plain
+from streamd.service import plain_topics
+from streamd.service.connection import Connection
+from streamd.service.logs import log
+from streamd.service.outbox import Outbox
+from streamd.service.store import Outgoing, Store, StoreError
+from streamd.state import Changes, Key, Saved
+
+_SECTION = "service"
+# A commit waits this long for company, unless a broker's window of 20 may be about to fill.
+_GROUP_SECONDS = 0.005
+_GROUP_SIZE = 16
+
+
+class Ledger:
+    def __init__(self, site: Site, store: Store) -> None:
+        self.store = store
+        self.outbox = Outbox(store)
+        self.failure: str | None = None
+        """Why the last commit failed. Its batch is kept, and none of it is acknowledged."""
+        self.observers: list[Callable[[list[Message]], None]] = []
+        """Each is shown the messages of every commit."""
+        self.busy_seconds = 0.0
+        self._changes = Changes()
+        self._records: dict[Key, bytes | None] = {}
+        self._messages: list[Message] = []
+        self._outgoing: list[Outgoing] = []
+        self._unacknowledged: list[tuple[Connection, MQTTMessage]] = []
+        self._timer: asyncio.TimerHandle | None = None
+        self._committed = 0.0
+        self._closed = False
+        self.load(site)
+
+    def load(self, site: Site) -> None:
+        """Start an engine from what is on disk: the one way in, for a start and a reload alike."""
+        records = self.store.load()
+        own = {k: records.pop(k) for k in list(records) if k[0] in (_SECTION, plain_topics.SECTION)}
+        engine = Engine(site, records)
+        self.site, self.engine, saved = site, engine, Saved(own)
+        self._notes = {name: saved.take(_SECTION, name) for name in saved.names(_SECTION)}
+        self._plain = plain_topics.PlainTopics(saved, self._changes)
+        if not site.config.mqtt.plain_topics:
+            self._outgoing += self._plain.withdraw_all()
+
+    def recall(self, name: str) -> Plain:
+        return self._notes.get(name)
+
+    def note(self, name: str, record: Plain) -> None:
+        """Keep a fact about the connection, with the next commit."""
+        self._notes[name] = record
+        self._changes.put(_SECTION, name, record)
+
+    def acknowledge_later(self, connection: Connection, message: MQTTMessage) -> None:
+        if message.qos:
+            self._unacknowledged.append((connection, message))
+
+    def commit_soon(self) -> None:
+        if self.failure:
+            return
+        wait = self._committed + _GROUP_SECONDS - time.monotonic()
+        if wait <= 0 or len(self._unacknowledged) >= _GROUP_SIZE:
+            self.commit()
+        elif self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(wait, self.commit)
+
+    def commit(self) -> None:
+        if self._closed:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._timer, started = None, time.monotonic()
+        self._gather()
+        if self._records or self._outgoing or self.outbox.delivered:
+            try:
+                self.store.commit(self._records, self._outgoing, self.outbox.delivered)
+            except StoreError as error:
+                if self.failure is None:
+                    log.error("cannot write the store; acknowledging nothing", reason=str(error))
+                self.failure = f"cannot write the store: {error}"
+                return
+            if self.failure:
+                log.info("the store can be written again")
+            self.failure, self._records, self._outgoing = None, {}, []
+            self.outbox.delivered.clear()
+        self._release()
+        self._committed = time.monotonic()
+        self.busy_seconds += self._committed - started
+
+    def close(self) -> None:
+        """Commit and acknowledge nothing more. The broker sends again what was left open."""
+        self._closed = True
+
+    def _gather(self) -> None:
+        mqtt = self.site.config.mqtt
+        messages = self.engine.take_messages()
+        for message in messages:
+            topic, body = message
+            self._outgoing.append((topic, orjson.dumps(body, option=JSON_OPTIONS) if body else b""))
+            if mqtt.plain_topics:
+                self._outgoing += self._plain.mirror(mqtt.prefix, message)
+        self._messages += messages
+        self._records |= self.engine.take_changes()
+        self._records |= self._changes.collect()
+
+    def _release(self) -> None:
+        for connection, message in self._unacknowledged:
+            connection.acknowledge(message)
+        self.outbox.pump()
+        for connection in {connection for connection, _ in self._unacknowledged}:
+            connection.flush()
+        self._unacknowledged.clear()
+        messages, self._messages = self._messages, []
+        for observer in self.observers:
+            observer(messages)

@@ -1,0 +1,15 @@
+import pytest
+
+from tests.support.broker import Broker, Client
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def client(broker):
+    with Client(broker) as connected:
+        yield connected
