@@ -109,6 +109,10 @@ def _models(ledger: Ledger, telemetry: Telemetry) -> Iterator[Metric]:
     yield _gauge("pending_steps", "Closed steps that wait for a worker.", pending, "model")
 
 
+def _seconds(moment: str) -> float:
+    return datetime.fromisoformat(moment).timestamp()
+
+
 def _alarms(ledger: Ledger) -> Iterator[Metric]:
     alarms = ledger.engine.board.alarms
     active = {key: alarm.active for key, alarm in alarms.items()}

@@ -73,8 +73,11 @@ class MainSession(Link):
         ledger.note("subscriptions", sorted({*earlier, *wanted, *own}))
         ledger.commit()
         refused = await connection.subscribe([f for f in wanted if f not in self._subscribed])
-        if first and (denied := await connection.subscribe(own, keep_retain=True)):
-            log.warning("the broker refused a subscription", topics=denied)
+        if first:
+            # A command must keep its retain flag, or one published as retained would be obeyed.
+            denied = await connection.subscribe(own[:1], keep_retain=True)
+            if denied := denied + await connection.subscribe(own[1:]):
+                log.warning("the broker refused a subscription", topics=denied)
         await connection.unsubscribe(sorted(set(earlier).difference(wanted, own)))
         ledger.note("subscriptions", sorted({*wanted, *own}))
         self._subscribed = set(wanted).difference(refused)
