@@ -1,0 +1,1 @@
+"""Reconciliation: an ARX model whose input and output are both measured with error."""

@@ -1,0 +1,219 @@
+"""Which story explains the newest readings best: outliers, a faulty input or a faulty output.
+
+Each story is scored by minus twice its log likelihood, plus a price for how rare such a thing is
+and for each number that it fits. Lower is better, and a lead of 6 is odds of 20 to 1.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT, middle
+from streamd.estimators.reconcile.tail import Tail, onward
+from streamd.plain import Floats
+
+SHORTEST_FAULT = 3
+"""Fewer bad samples in a row are outliers."""
+_SHORTEST_ERRATIC = 5
+_OUTLIER_PRICE = 12.0
+"""Makes a sample an outlier from about four standard deviations."""
+_PRICES = {
+    # (input, output). A wandering output and an erratic input look alike to a slow plant, so
+    # they cost the same. A bias of the output is a fault from about five standard deviations.
+    "bias": (24.0, 22.0),
+    "passing bias": (28.0, 26.0),
+    "drift": (26.0, 26.0),
+    "gain": (26.0, 26.0),
+    "wander": (30.0, 30.0),
+    "erratic": (30.0, 42.0),
+}
+_MOST_OUTLIERS = 8
+_SCALES = np.logspace(-1, 12, 40)[:, None]
+
+Sample = tuple[int, int]
+"""A signal, and an index in the tail."""
+
+
+@dataclass(frozen=True)
+class Story:
+    score: float
+    signal: int
+    pattern: str
+    onset: int
+    size: float
+    """The error of the reading where the pattern has one size, else NaN."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    outliers: tuple[Sample, ...] = ()
+    """The best account of the readings that has no fault in it."""
+    stories: tuple[Story, ...] = ()
+    """The best account in which the input is faulty, then the output; none if all is calm."""
+    is_fault: bool = False
+    """Whether a fault that has lasted long enough is the better account."""
+
+
+def diagnose(tail: Tail, input_limits: Floats, *, thorough: bool = False) -> Diagnosis:
+    """Explain a tail. Unless `thorough`, stop as soon as a few outliers account for it."""
+    outliers, rest, price = find_outliers(tail, _MOST_OUTLIERS)
+    if not thorough and len(outliers) < SHORTEST_FAULT and _is_calm(rest, 4.0):
+        return Diagnosis(outliers)
+    stories = list(_stories(tail, input_limits, outliers))
+    # A fault need not account for the stray outliers around it.
+    alone = [s for s in outliers if _is_isolated(s, outliers, len(tail))]
+    if alone:
+        cleaned, extra = tail, 0.0
+        for sample in alone:
+            size, precision = cleaned.fit(cleaned.effects[sample])
+            extra += _OUTLIER_PRICE + _fitting_price(float(size**2 * precision))
+            cleaned = cleaned.without(*sample)
+        others = tuple(s for s in outliers if s not in alone)
+        stories += _stories(cleaned, input_limits, others, extra)
+    healthy = rest.surprise @ rest.surprise + price
+    is_fault = any(s.score < healthy and _has_lasted(s, len(tail)) for s in stories)
+    best = (min((s for s in stories if s.signal == each), key=_score) for each in (INPUT, OUTPUT))
+    return Diagnosis(outliers, tuple(best), is_fault)
+
+
+def find_outliers(tail: Tail, most: int) -> tuple[tuple[Sample, ...], Tail, float]:
+    """Return outliers, worst first, with the tail that they leave and their price."""
+    found: list[Sample] = []
+    price = 0.0
+    while len(found) < most:
+        sizes, precision = tail.fit(tail.effects)
+        gains = sizes**2 * precision
+        # Samples already left out have no effect but rounding.
+        gains[precision * tail.noise[:, None] ** 2 < 1e-6] = 0.0
+        # The newest input and output have the same effect, and the output is the safer guess.
+        gains[INPUT] *= 0.999 * _is_out_of_line(tail, sizes[INPUT])
+        signal, index = map(int, np.unravel_index(np.argmax(gains), gains.shape))
+        cost = _OUTLIER_PRICE + _fitting_price(gains[signal, index])
+        if not gains[signal, index] > cost:
+            break
+        found.append((signal, index))
+        tail, price = tail.without(signal, index), price + cost
+    return tuple(found), tail, price
+
+
+def agreement(tail: Tail) -> tuple[tuple[Sample, ...], float] | None:
+    """If the sensors agree throughout, return the stray outliers and the output's mean offset."""
+    outliers, rest, _ = find_outliers(tail, len(tail) // 6)
+    if not _is_calm(rest, 2.7):
+        return None
+    return outliers, float(rest.fit(rest.steps[OUTPUT, 0])[0])
+
+
+def _is_calm(tail: Tail, limit: float) -> bool:
+    """Say whether no bias, drift or general unrest reaches `limit` standard deviations."""
+    sizes, precision = tail.fit(np.array([tail.steps, onward(tail.steps)]))
+    counts = np.arange(1, len(tail) + 1)
+    # The cube root of a mean of squares is close to normal (Wilson and Hilferty).
+    unrest = (np.cbrt(np.cumsum(tail.surprise[::-1] ** 2) / counts) - 1) * np.sqrt(4.5 * counts)
+    return bool((sizes**2 * precision).max() < limit**2 and unrest.max() < limit)
+
+
+def _is_out_of_line(tail: Tail, errors: Floats) -> Floats:
+    """Say for each input whether removing its error brings it into line with a neighbour.
+
+    Otherwise every jump of the output could pass for one burst of input that went unmeasured.
+    """
+    x = tail.readings[INPUT]
+    neighbours = np.array([x[:-2], x[2:]])
+    before = np.abs(x[1:-1] - neighbours).min(axis=0)
+    after = np.abs(x[1:-1] - errors - neighbours).min(axis=0)
+    return np.asarray(after < np.maximum(before, 3 * middle(np.abs(np.diff(x)))), dtype=float)
+
+
+def _is_isolated(sample: Sample, outliers: tuple[Sample, ...], length: int) -> bool:
+    near = sum(abs(index - sample[1]) <= 1 for _, index in outliers)
+    return near == 1 and sample[1] < length - 1
+
+
+def _has_lasted(story: Story, length: int) -> bool:
+    if story.pattern == "passing bias":
+        return False
+    shapeless = story.pattern in ("wander", "erratic")
+    return length - story.onset >= (_SHORTEST_ERRATIC if shapeless else SHORTEST_FAULT)
+
+
+def _score(story: Story) -> float:
+    return story.score
+
+
+def _fitting_price(gain: float) -> float:
+    return float(np.log1p(gain)) + 1
+
+
+def _stories(
+    tail: Tail, limits: Floats, outliers: tuple[Sample, ...], extra: float = 0.0
+) -> Iterator[Story]:
+    base = float(tail.surprise @ tail.surprise) + extra
+    onsets = {min(index for _, index in outliers)} if outliers else set()
+    for signal in (INPUT, OUTPUT):
+        shaped = list(_shaped(tail, signal, limits, base))
+        onsets.add(min(shaped, key=_score).onset)
+        yield from shaped
+    for onset in sorted(onsets):
+        for signal in (INPUT, OUTPUT):
+            yield from _shapeless(tail, signal, onset, limits, base)
+
+
+def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[Story]:
+    """Yield, for each pattern of error that has one size, the onset that fits best."""
+    steps = np.triu(np.ones((len(tail), len(tail))))
+    first, last = np.triu_indices(len(tail), SHORTEST_FAULT)
+    patterns = {
+        "bias": steps,
+        "drift": onward(steps),
+        "gain": steps * tail.readings[signal, 1:-1],
+        "passing bias": steps[first] - steps[last],
+    }
+    for pattern, shapes in patterns.items():
+        if not len(shapes):
+            continue
+        sizes, precision = tail.fit(shapes @ tail.effects[signal])
+        best = int(np.argmax(sizes**2 * precision))
+        gain = float(sizes[best] ** 2 * precision[best])
+        score = base - gain + _PRICES[pattern][signal] + _fitting_price(gain)
+        if signal == INPUT:
+            shape = shapes[best]
+            score += _impossibility(tail, sizes[best] * shape, shape**2 / precision[best], limits)
+        onset = int(first[best]) if pattern == "passing bias" else best
+        size = float(sizes[best]) if pattern.endswith("bias") else np.nan
+        yield Story(score, signal, pattern, onset, size)
+
+
+def _shapeless(tail: Tail, signal: int, onset: int, limits: Floats, base: float) -> Iterator[Story]:
+    """Yield the stories in which the error is random, of the likeliest variance.
+
+    It is white, or a random walk whose first step may be much larger than the rest.
+    """
+    count = len(tail) - onset
+    options = [("erratic", np.eye(len(tail))[onset:])]
+    for jump in (1.0, 6.0, 40.0):
+        walk = np.triu(np.ones((len(tail), len(tail))))[onset:]
+        options.append(("wander", walk * np.append(jump, np.ones(count - 1))[:, None]))
+    for pattern, shapes in options:
+        signatures = shapes @ tail.effects[signal]
+        powers, directions = np.linalg.eigh(signatures @ signatures.T)
+        powers = np.maximum(powers, 0.0)
+        matches = directions.T @ (signatures @ tail.surprise)
+        variances = _SCALES / max(powers[-1], 1e-200)
+        posterior = variances / (1 + variances * powers)
+        gains = (posterior * matches**2 - np.log1p(variances * powers)).sum(axis=1)
+        best = int(np.argmax(gains))
+        score = base - float(gains[best]) + _PRICES[pattern][signal]
+        if signal == INPUT:
+            modes = directions.T @ shapes
+            errors = (posterior[best] * matches) @ modes
+            score += _impossibility(tail, errors, posterior[best] @ modes**2, limits)
+        yield Story(score, signal, pattern, onset, np.nan)
+
+
+def _impossibility(tail: Tail, errors: Floats, variances: Floats, limits: Floats) -> float:
+    """Return the price of a story that needs a true input outside its range."""
+    truth = tail.readings[INPUT, 1:-1] - errors
+    beyond = truth - np.clip(truth, *limits)
+    return float((beyond**2 / (variances + tail.noise[INPUT] ** 2)).max())

@@ -1,0 +1,135 @@
+"""How far the plant may stray from the equation, and how that is learnt.
+
+The variance of e(k) is a sum of four known shapes, each times a coefficient: a constant, the
+square of the output's distance from its usual level, and the square of the input's, remembered
+briefly and for longer. So a storm is allowed the error that earlier storms had.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamd.estimators.reconcile.banded import Cholesky
+from streamd.estimators.reconcile.equation import (
+    INPUT,
+    OUTPUT,
+    Equation,
+    Record,
+    Structure,
+    lagged,
+    middle,
+    recurse,
+)
+from streamd.estimators.reconcile.projection import Projection, factorise
+from streamd.plain import Floats
+
+PARTS = ("constant", "output", "input", "earlier_input")
+_MEMORIES = (4.0, 2.0, 16.0)
+"""Steps over which the last three shapes are averaged."""
+_MOST_OF_OUTPUT = 0.1
+_MOST_OF_DRIVE = 2.0
+_NUDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Experience:
+    """What samples that are no longer at hand said about each coefficient."""
+
+    squares: Floats = field(default_factory=lambda: np.zeros(len(PARTS)))
+    counts: Floats = field(default_factory=lambda: np.zeros(len(PARTS)))
+    caution: float = 0.0
+    """Degrees of freedom by which a coefficient errs on the large side while data are few."""
+
+
+def shapes(record: Record, structure: Structure) -> Floats:
+    """Return the four shapes, (4, N)."""
+    usual = [middle(z[known]) for z, known in zip(record.readings, record.present, strict=True)]
+    away = record.filled - np.array(usual)[:, None]
+    # One step ahead of the first b: real responses do not keep to a whole number of steps.
+    drive = lagged(away[INPUT] ** 2 * record.present[INPUT], structure.delay)
+    rows = np.ones((len(PARTS), len(record)))
+    sources = (lagged(away[OUTPUT], 1), drive, drive)
+    for row, source, steps in zip(rows[1:], sources, _MEMORIES, strict=True):
+        row[:] = recurse([1 - 1 / steps], source / steps)
+    rows[1] **= 2
+    return rows
+
+
+def first_guess(shape: Floats, variance: float) -> Floats:
+    """Return coefficients that share out a variance evenly."""
+    means = shape.mean(axis=1)
+    guess: Floats = np.divide(variance / len(PARTS), means, np.zeros(len(PARTS)), where=means > 0)
+    guess[1] = min(guess[1], _MOST_OF_OUTPUT**2)
+    return guess
+
+
+def evidence(projection: Projection, shape: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """Return, by part and step, the squared error seen and the degrees of freedom behind it.
+
+    Both are in units of the part's variance. Their sums are equal where the likelihood peaks.
+    """
+    factor = projection.factor
+    parts = coefficients[:, None] * shape * projection.data.active
+    freedom = np.zeros(parts.shape)
+    for row, part, coefficient in zip(freedom, parts, coefficients, strict=True):
+        if coefficient > 0:
+            bands = factor.bands.copy()
+            bands[0] += _NUDGE * part
+            row[:] = (Cholesky(bands).pivots / factor.pivots - 1) / _NUDGE
+    return parts * projection.multipliers**2, np.maximum(freedom, 0.0)
+
+
+def improve(
+    projection: Projection, shape: Floats, coefficients: Floats, past: Experience, *, moving: bool
+) -> tuple[Floats, float]:
+    """Take a fixed-point step toward the likeliest coefficients; also return about what it gains.
+
+    Unless the input is `moving`, only the constant part can be told.
+    """
+    seen, freedom = (part.sum(axis=1) for part in evidence(projection, shape, coefficients))
+    seen[1:] += past.caution
+    tiny = 1e-9
+    wanted = (past.squares + coefficients * (seen + tiny)) / (past.counts + freedom + tiny)
+    wanted = np.clip(wanted, coefficients / 10, coefficients * 10)
+    # A part that has died out could never grow back.
+    floor = first_guess(shape, 1e-6 * middle(projection.factor.pivots[projection.data.active]))
+    drive = (_MOST_OF_DRIVE * np.abs(projection.equation.b).sum()) ** 2
+    wanted = np.minimum(np.maximum(wanted, floor), [np.inf, _MOST_OF_OUTPUT**2, drive, drive])
+    if not moving:
+        wanted[1:] = coefficients[1:]
+    change = (wanted - coefficients) / np.maximum(wanted + coefficients, 1e-300) * 2
+    # A small part that is growing fast has not arrived, however little it matters yet.
+    return wanted, float(change**2 @ (freedom + past.counts)) + float(change.max() > 0.5)
+
+
+def score_bias(projection: Projection) -> Floats:
+    """Return what model error alone adds to the score of each a, by step.
+
+    Past outputs contain past model errors, so the plain least-squares optimum has its poles too
+    slow. The expected excess is the slope of log det P, times the share that the model error has
+    in what drives the output.
+    """
+    equation, data = projection.equation, projection.data
+    bias = np.zeros((len(equation.theta), len(data.active)))
+    if not data.model_variance.any():
+        return bias
+    from_input = equation.covariance(INPUT, data.variances[INPUT])[0]
+    share = data.model_variance / (data.model_variance + from_input + 1e-300)
+    for index in range(equation.structure.poles):
+        nudge = np.zeros(len(equation.theta))
+        nudge[index] = 1e-4
+        above, below = (
+            factorise(Equation(equation.structure, equation.theta + side * nudge), data).pivots
+            for side in (1, -1)
+        )
+        bias[index] = share * np.log(above / below) / (4 * nudge[index])
+    return bias
+
+
+def persistence(innovations: Floats, span: int = 8) -> float:
+    """Return the variance of sums of `span` innovations, over what it would be for white ones."""
+    if len(innovations) < 4 * span:
+        return 1.0
+    totals = np.cumsum(innovations)
+    sums = totals[span:] - totals[:-span]
+    return float(sums @ sums / len(sums) / span / max(np.mean(innovations**2), 1e-300))

@@ -1,0 +1,304 @@
+"""Joint estimation of the parameters and of the true input and output.
+
+The signals are eliminated by projection, which leaves a cost in the parameters alone. Newton steps
+minimise it (Mourot, Maquin and Ragot 1999, equation 10), and between steps the robust weights and
+the model error are brought up to date. Every part is linear in the length of the record.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from streamd.estimators.reconcile import model_error, outliers, start
+from streamd.estimators.reconcile.equation import (
+    INPUT,
+    Equation,
+    Mask,
+    Record,
+    Structure,
+    inverse,
+    square_root,
+)
+from streamd.estimators.reconcile.model_error import Experience
+from streamd.estimators.reconcile.projection import Projection, Weighted
+from streamd.plain import Floats
+
+_RESTING = 1e-4
+"""The share of its variance that is left to an input reading that does not change."""
+_MOST_SCREENINGS = 12
+_WORTH_MODEL_ERROR = 8.0
+"""The fall in deviance that chance gives less than once in a hundred records."""
+
+
+@dataclass(frozen=True)
+class Method:
+    structure: Structure
+    smoothing: float = 0.0
+    """alpha: a change of the input costs as much as an error of alpha times its size."""
+    robust: bool = False
+    model_sigma: float | None = 0.0
+    """None to estimate it."""
+
+    def weigh(self, record: Record, model_variance: Floats) -> Weighted:
+        """Return the record with its weights, before any outlier is set aside."""
+        variances = np.where(record.present, record.variances, record.vague)
+        if self.model_sigma != 0:
+            # An input at rest shows none of its stated noise. Were that noise allowed for, a
+            # dry spell would reward ever larger b, as a way to explain the model error.
+            variances[INPUT, record.resting] *= _RESTING
+        stiffness = None
+        if self.smoothing:
+            joined = np.append(record.position[1:] > 0, False)
+            stiffness = joined * self.smoothing**2 / record.noise[INPUT]
+        active = record.active(self.structure)
+        return Weighted(record.filled, variances, model_variance, record.basis, active, stiffness)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is known about the parameters from outside the record."""
+
+    mean: Floats
+    information: Floats
+
+    def cost(self, theta: Floats) -> float:
+        return float((theta - self.mean) @ self.information @ (theta - self.mean))
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Where to take up an earlier search."""
+
+    theta: Floats
+    error: Floats
+    """The coefficients of the model error."""
+    outliers: Mask
+
+
+@dataclass(frozen=True)
+class Search:
+    guess: Guess | None = None
+    afresh: bool = True
+    """Whether to try other starting points beside the guess."""
+    prior: Prior | None = None
+    experience: Experience = field(default_factory=Experience)
+    hold_dynamics: bool = False
+    """Whether a and b stay as guessed, so that only the baseline is fitted."""
+    hold_error: bool = False
+    """Whether the model error stays as guessed."""
+    iterations: int = 200
+    tolerance: float = 1e-4
+    """The square of a step, in standard errors, that counts as none."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    record: Record
+    projection: Projection
+    cleaned: Projection
+    """The same with outliers left out and all other samples at full weight."""
+    error: Floats
+    shape: Floats
+    outliers: Mask
+    converged: bool
+    iterations: int
+
+    @property
+    def theta(self) -> Floats:
+        return self.projection.equation.theta
+
+    @cached_property
+    def innovations(self) -> Floats:
+        """The innovations of the equations that no missing sample or outlier has used up."""
+        cleaned = self.cleaned
+        kernels = cleaned.equation.kernels
+        noise = sum(v.max() * (k @ k) for v, k in zip(self.record.variances, kernels, strict=True))
+        informative = cleaned.factor.pivots < 1e3 * (noise + cleaned.data.model_variance)
+        return cleaned.innovations[informative & cleaned.data.active]
+
+    def misfit(self) -> float:
+        """Return the variance of the innovations: 1 if the stated and model errors are right."""
+        freedom = max(len(self.innovations) - len(self.theta), 1)
+        return float(self.innovations @ self.innovations / freedom)
+
+    def deviance(self) -> float:
+        """Return minus twice the log likelihood, up to a constant. Each outlier costs about 16."""
+        innovations = self.cleaned.innovations
+        return float(innovations @ innovations + np.log(self.cleaned.factor.pivots).sum())
+
+    def covariance(self, prior: Prior | None = None) -> Floats:
+        """Return the covariance of the parameters if the misfit is 1.
+
+        It is a sandwich, because noise in the regressors makes the score vary by more than the
+        curvature of the cost suggests.
+        """
+        known = 0.0 if prior is None else prior.information
+        information = self.cleaned.information() + known
+        hessian = self.cleaned.hessian() + known
+        bread = inverse(hessian if _is_definite(hessian) else information)
+        root = bread @ square_root(information)
+        return root @ root.T
+
+
+def solve(record: Record, method: Method, search: Search | None = None) -> Solution:
+    """Fit a record. Raises LinAlgError if its numbers defeat the arithmetic."""
+    search = search or Search()
+    with np.errstate(all="ignore"):
+        found = _Solver(record, method, search).run()
+        if method.model_sigma is None and search.afresh:
+            # Model error must earn its place. A search that has it can also mistake outliers for it.
+            brief = replace(search, iterations=min(search.iterations, 25))
+            with suppress(LinAlgError):
+                exact = _Solver(record, method, brief, exact=True).run()
+                if exact.converged and exact.deviance() < found.deviance() + _WORTH_MODEL_ERROR:
+                    return exact
+        return found
+
+
+class _Solver:
+    def __init__(
+        self, record: Record, method: Method, search: Search, *, exact: bool = False
+    ) -> None:
+        self._learns_error = method.model_sigma is None and not (exact or search.hold_error)
+        self._record, self._method, self._search = record, method, search
+        self._structure = structure = method.structure
+        size = structure.size + len(record.basis)
+        self._prior = search.prior or Prior(np.zeros(size), np.zeros((size, size)))
+        self._free = slice(structure.size if search.hold_dynamics else 0, size)
+        suspect = np.zeros(record.readings.shape, dtype=bool)
+        if method.robust and search.afresh:
+            suspect = outliers.obvious(record)
+        elif method.robust and search.guess:
+            suspect = search.guess.outliers
+        self._clean = record.without(suspect) if suspect.any() else record
+        self._factors = np.where(suspect, np.inf, 1.0)
+        self._values = self._clean.filled
+        self._shape = np.ones((1, len(record)))
+        self._error = np.array([(method.model_sigma or 0.0) ** 2])
+        if method.model_sigma is None:
+            self._shape = model_error.shapes(self._clean, structure)
+            self._error = np.zeros(len(self._shape))
+            if search.guess and not exact:
+                self._error = search.guess.error
+        self._plain = method.weigh(record, np.zeros(len(record)))
+        self._ceiling = np.minimum(record.vague, self._clean.vague)
+
+    def run(self) -> Solution:
+        projection = self._begin()
+        # Reweighting converges only linearly, and a hundredth of a standard error is enough.
+        reweighted = self._method.robust or self._method.model_sigma != 0
+        tolerance = self._search.tolerance if reweighted else 1e-13
+        screening = self._method.robust and self._search.afresh
+        learning = self._learns_error
+        converged, iteration = False, 0
+        while not converged and iteration < self._search.iterations:
+            theta, gain = self._step(projection)
+            gain /= max(projection.cost / len(self._record), 1e-6)
+            converged = gain < tolerance and not screening
+            if screening:
+                screening = self._screen(projection, gain) and iteration < _MOST_SCREENINGS
+            elif self._method.robust:
+                self._reweigh(projection)
+            if learning:
+                drift = self._learn_error(projection)
+                learning = screening or drift > 0.05 or gain > 0.05
+                converged = converged and not learning
+            projection = Projection(Equation(self._structure, theta), self._data())
+            iteration += 1
+        found = (self._factors > outliers.OUTLIER) & self._record.present
+        cleaned = projection
+        if self._method.robust:
+            self._factors = np.where(found, np.inf, 1.0)
+            cleaned = Projection(projection.equation, self._data())
+        return Solution(
+            self._record, projection, cleaned, self._error, self._shape, found, converged, iteration
+        )
+
+    def _begin(self) -> Projection:
+        guess = self._search.guess
+        starts = [guess.theta] if guess else []
+        if self._search.afresh:
+            fits = list(start.candidates(self._clean, self._structure))
+            starts += fits
+            if self._learns_error:
+                imbalance = Equation(self._structure, fits[0]).imbalance(
+                    self._values, self._record.basis
+                )
+                variance = start.misfit(imbalance, self._plain.active)
+                self._error = model_error.first_guess(self._shape, variance / 4)
+        data, projections = self._data(), []
+        for theta in starts:
+            with suppress(LinAlgError):
+                projections.append(Projection(Equation(self._structure, theta), data))
+        if not projections:
+            raise LinAlgError("no starting point can be evaluated")
+        return min(projections, key=lambda each: each.cost + self._prior.cost(each.equation.theta))
+
+    def _data(self) -> Weighted:
+        data = replace(self._plain, model_variance=self._error @ self._shape)
+        if not self._method.robust:
+            return data
+        variances = data.variances * self._factors
+        # A gross error would still pull at the largest variance, so its value is dropped too.
+        dropped = variances > self._ceiling
+        values = np.where(dropped, self._values, data.values)
+        return replace(data, values=values, variances=np.minimum(variances, self._ceiling))
+
+    def _step(self, projection: Projection) -> tuple[Floats, float]:
+        """Return the next parameters, and the fall in cost that a full step promises."""
+        theta, prior, free = projection.equation.theta, self._prior, self._free
+        if not len(theta[free]):
+            return theta, 0.0
+        bias = np.zeros(len(theta))
+        if self._method.model_sigma != 0 and not self._search.hold_dynamics:
+            bias = model_error.score_bias(projection).sum(axis=1)
+        score = projection.score() - bias - prior.information @ (theta - prior.mean)
+        curvature = (projection.hessian() + prior.information)[free, free]
+        if not (is_newton := _is_definite(curvature)):
+            curvature = (projection.information() + prior.information)[free, free]
+        step = np.zeros(len(theta))
+        step[free] = inverse(curvature) @ score[free]
+        gain = float(step @ score)
+        if not np.isfinite(gain):
+            raise LinAlgError("the search left the range of floating point")
+        is_short = np.abs(step[: self._structure.poles]).sum() < 0.01
+        if is_newton and is_short and gain < 0.01 * projection.cost:
+            return theta + step, gain
+        before = projection.cost + prior.cost(theta)
+        for _ in range(12):
+            with suppress(LinAlgError):
+                trial = Projection(Equation(self._structure, theta + step), projection.data)
+                if trial.cost + prior.cost(theta + step) + 2 * bias @ step <= before * (1 + 1e-9):
+                    return theta + step, gain
+            step /= 3
+        return theta, gain
+
+    def _screen(self, projection: Projection, gain: float) -> bool:
+        """Set aside the samples that stand out, and say whether to look again."""
+        if gain > 0.2 * len(self._record):
+            return True  # The parameters are still too far off to judge by.
+        found = outliers.standing_out(self._record, projection) & (self._factors == 1)
+        self._factors[found] = np.inf
+        return bool(np.count_nonzero(found) > len(self._record) // 2000)
+
+    def _reweigh(self, projection: Projection) -> None:
+        self._factors = outliers.inflation(self._record, projection)
+        self._values = np.where(self._record.present, projection.estimate, self._clean.filled)
+
+    def _learn_error(self, projection: Projection) -> float:
+        search = self._search
+        self._error, drift = model_error.improve(
+            projection, self._shape, self._error, search.experience, moving=not search.hold_dynamics
+        )
+        return drift
+
+
+def _is_definite(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except LinAlgError:
+        return False
+    return True

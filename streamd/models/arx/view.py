@@ -1,0 +1,102 @@
+"""The newest part of the window under the present parameters, for one step's tests and results."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from streamd.estimators.reconcile import model_error
+from streamd.estimators.reconcile.equation import (
+    INPUT,
+    OUTPUT,
+    Equation,
+    Mask,
+    Record,
+    middle,
+    regressors,
+    square_root,
+)
+from streamd.estimators.reconcile.projection import Projection
+from streamd.estimators.reconcile.solver import Method
+from streamd.estimators.reconcile.tail import Doubt, Tail
+from streamd.models.arx.knowledge import Knowledge
+from streamd.models.arx.window import Window
+from streamd.plain import Floats
+
+_STEPS = 400
+"""Older steps have no say in the present, so a step costs no more in a longer window."""
+_RECENT = 48
+
+
+class View:
+    def __init__(self, window: Window, method: Method, known: Knowledge, swing: float) -> None:
+        self._window, self._method, self.known, self._swing = window, method, known, swing
+        self.equation = Equation(method.structure, known.theta)
+        self._steps = min(len(window), _STEPS + method.structure.reach)
+        self._projections: dict[bytes, Projection] = {}
+        # Tolerances rest on accepted samples, so that a bad reading cannot widen its own.
+        self.trusted = window.record(window.outliers | window.faulty, self._steps)
+        self.usual_input = middle(self.trusted.readings[INPUT, self.trusted.present[INPUT]])
+        self._event_variance = np.zeros(self._steps)
+        if method.model_sigma is None:
+            shape = model_error.shapes(self._believed, method.structure)
+            self._event_variance = known.error[1:] @ shape[1:]
+
+    @cached_property
+    def _believed(self) -> Record:
+        """The accepted input, and the output as it was estimated."""
+        x, y = self.trusted.readings
+        outputs = self._window.outputs[-self._steps :]
+        readings = [np.where(np.isnan(x), self.usual_input, x), np.where(np.isnan(y), outputs, y)]
+        return replace(self.trusted, readings=np.array(readings))
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        rows = regressors(self._method.structure, self._believed.filled, self.trusted.basis)
+        return square_root(self.known.covariance).T @ rows
+
+    def project(self, left_out: Mask, broken: Mask, *, smooth: bool = False) -> Projection:
+        """Reconcile the newest steps without some samples and equations."""
+        smoothing = self._method.smoothing if smooth else 0.0
+        key = left_out.tobytes() + broken.tobytes() + bytes([smoothing > 0])
+        if key not in self._projections:
+            self._projections[key] = self._project(left_out, broken, smoothing)
+        return self._projections[key]
+
+    def _project(self, left_out: Mask, broken: Mask, smoothing: float) -> Projection:
+        window, trusted, part = self._window, self.trusted, slice(-self._steps, None)
+        record = window.record(left_out, self._steps)
+        gone, believed = ~record.present, self._believed.filled
+        # Beyond this an error is no plainer, and would only take the digits from its neighbours.
+        reach = 1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(believed[:, :-1], axis=1).clip(0)
+        values = np.clip(record.readings, believed - reach[:, None], believed + reach[:, None])
+        record = replace(record, readings=values, broken=broken[part])
+        method = replace(self._method, smoothing=smoothing)
+        data = method.weigh(record, self.known.error[0] + self._event_variance)
+        variances = np.where(gone, trusted.vague, data.variances)
+        if self._swing:
+            # A missing input was most likely within what it has been before.
+            variances[INPUT, gone[INPUT]] = max(self._swing**2, 1e2 * trusted.noise[INPUT])
+        # A first output that is missing takes over what the steps before it knew.
+        first = window.output_variances[part][: method.structure.reach]
+        anchors = np.flatnonzero(gone[OUTPUT, : len(first)] & (first > 0))
+        variances[OUTPUT, anchors] = np.minimum(first[anchors], trusted.vague[OUTPUT])
+        values = np.where(gone, believed, values)
+        return Projection(self.equation, replace(data, values=values, variances=variances))
+
+    def leverage(self, projection: Projection) -> float:
+        """Return what the newest equation is worth, relative to all that is known."""
+        return float((self._whitened_slopes(projection)[:, -1] ** 2).sum())
+
+    def _whitened_slopes(self, projection: Projection) -> Floats:
+        return projection.factor.whiten(self._slopes * projection.data.active)
+
+    def tail(self, projection: Projection, length: int) -> Tail:
+        # Noise comes in spells, so the steps just before the tail count as well as the window.
+        before = projection.innovations[:-length][-_RECENT:]
+        white = max(self.known.white, before @ before / _RECENT)
+        doubt = Doubt(self._slopes, self._event_variance, white, self.known.lasting)
+        return Tail.of(projection, length, doubt, np.sqrt(self.trusted.noise))
+
+    def longest_tail(self) -> int:
+        return self._steps - self._method.structure.reach
