@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from streamd.errors import KeyPath, Problem
 from streamd.estimators.kalman.filter import CorrectedFilter, Correction, Outcome, Transition
@@ -15,6 +16,10 @@ from streamd.plain import Floats
 
 # No physical quantity is this large; instruments send such numbers (9.9e37) to mean "overload".
 LARGEST = 1e30
+
+LISTED = BeforeValidator(lambda raw: raw if isinstance(raw, list | tuple) else [raw])
+"""Lets a single item stand for a list of one. `NUMBERS` is the JSON Schema of such a list."""
+NUMBERS = {"type": ["number", "string", "array"], "items": {"type": ["number", "string"]}}
 
 
 class FilterSettings(SteppedSettings):

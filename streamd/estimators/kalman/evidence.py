@@ -154,10 +154,10 @@ class Constants(Remembering):
         self._score = np.zeros(constants)
 
     def doubt(self) -> Floats:
-        """Return V such that V V' is the second moment of the prediction's error from theta."""
+        """Return D such that D D' is the second moment of theta."""
         covariance = np.linalg.inv(self._information + np.eye(len(self._score)))
         theta = covariance @ self._score
-        return self.effect @ np.linalg.cholesky(covariance + np.outer(theta, theta))
+        return np.linalg.cholesky(covariance + np.outer(theta, theta)).astype(float)
 
     def learn(self, H: Floats, K: Floats, e: Floats, covariance: Floats) -> None:
         seen = H @ self.effect

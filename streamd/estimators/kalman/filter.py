@@ -20,9 +20,10 @@ from streamd.plain import Floats
 Correction = Literal["noise", "scalar", "none"]
 
 _GAMMA = 3.0
+_CONSTANTS_SHARE = 3.0
 # The gate blames a sensor only if a model error this many times the recent one would not do.
 _GATE_MARGIN = 4.0
-# A wrong initial state is no fault of a sensor.
+# A wrong initial state is no fault of the sensor that first shows it.
 _FIRST_STEP_MARGIN = 1e4
 # Below this share of the predicted variance, R is lost in the rounding of H P H' + R.
 _RESOLUTION = 1e-14
@@ -68,7 +69,7 @@ class Outcome:
 
 
 class CorrectedFilter(Remembering):
-    SAVED = ("mean", "covariance", "misfit", "noise", "_gate", "_constants")
+    SAVED = ("mean", "covariance", "misfit", "noise", "_gate", "_constants", "_heard")
 
     def __init__(
         self, observation: Floats, correction: Correction, witnesses: Mask, constants: int = 0
@@ -81,6 +82,7 @@ class CorrectedFilter(Remembering):
         self.misfit = Misfit(sensors)
         self.noise = SensorNoise(sensors)
         self._gate = Gate(witnesses)
+        self._heard = np.zeros(sensors, dtype=bool)
         self._constants = Constants(states, constants)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
@@ -102,8 +104,10 @@ class CorrectedFilter(Remembering):
         floor = _RESOLUTION * seen.diagonal()
         expected = seen + np.diag(np.maximum(self.noise.factor, floor))
 
-        allowance = self._allowance(H, e, expected, seen_shape) if transition else None
-        widened = expected + (_FIRST_STEP_MARGIN * seen if allowance is None else allowance)
+        widened = expected + self._allowance(H, e, expected, seen_shape)
+        if (~np.isnan(e) & ~self._heard).any():
+            widened += _FIRST_STEP_MARGIN * seen
+            self._heard |= ~np.isnan(e)
         weight, suspects = self._gate.screen(e, _definite(widened), gated)
 
         used, sure = np.flatnonzero(weight), np.flatnonzero(weight == 1)
@@ -129,17 +133,22 @@ class CorrectedFilter(Remembering):
             return self.covariance, self.covariance, self.covariance
         A = transition.matrix
         self.mean = A @ self.mean + transition.offset
-        if transition.constants is not None:
+        carried, shape = A @ self.covariance @ A.T, transition.shape
+        if transition.constants is not None and transition.constants.any():
             self._constants.effect = A @ self._constants.effect + transition.constants
-        carried = A @ self.covariance @ A.T
-        return carried, carried + transition.noise, transition.shape
+            # Noise that has the form of a wrong constant's error also mends what no sensor sees.
+            errors = transition.constants @ self._constants.doubt()
+            shape = shape + errors @ errors.T * (
+                _CONSTANTS_SHARE * shape.trace() / (errors**2).sum()
+            )
+        return carried, carried + transition.noise, shape
 
     def _allowance(self, H: Floats, e: Floats, expected: Floats, shape: Floats) -> Floats:
         """Return the covariance that an error of the model could add to the innovations."""
         everyone: Indices = np.arange(len(e))
         allowance = _GATE_MARGIN * self.misfit.excess(everyone, expected, shape) * shape
         if self._constants.effect.size:
-            doubt = H @ self._constants.doubt()
+            doubt = H @ self._constants.effect @ self._constants.doubt()
             allowance += _GATE_MARGIN * doubt @ doubt.T
         return allowance
 

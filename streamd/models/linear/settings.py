@@ -6,31 +6,20 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from streamd.config.values import NonNegative, SensorName, Settings, Text
 from streamd.models.base import Model, ModelContext
-from streamd.models.filtering import FilterSettings
-
-
-def _listed(raw: Any) -> Any:
-    return raw if isinstance(raw, list | tuple) else [raw]
+from streamd.models.filtering import LISTED, NUMBERS, FilterSettings
 
 
 def _rows(raw: Any) -> Any:
-    rows = _listed(raw)
+    rows = raw if isinstance(raw, list | tuple) else [raw]
     return rows if any(isinstance(row, list | tuple) for row in rows) else [rows]
 
 
-def _one_or_many(item: dict[str, Any]) -> dict[str, Any]:
-    return {"anyOf": [item, {"type": "array", "items": item}]}
-
-
-_NUMBERS = _one_or_many({"type": ["number", "string"]})
-_LISTED = BeforeValidator(_listed)
-Matrix = Annotated[
-    list[list[float]], BeforeValidator(_rows), WithJsonSchema(_one_or_many(_NUMBERS))
-]
-Vector = Annotated[list[float], _LISTED, WithJsonSchema(_NUMBERS)]
-Sizes = Annotated[list[NonNegative], _LISTED, WithJsonSchema(_NUMBERS)]
-Names = Annotated[list[Text], _LISTED, WithJsonSchema(_NUMBERS)]
-Sensors = Annotated[list[SensorName], _LISTED, WithJsonSchema(_NUMBERS)]
+_ROWS = {"anyOf": [NUMBERS, {"type": "array", "items": NUMBERS}]}
+Matrix = Annotated[list[list[float]], BeforeValidator(_rows), WithJsonSchema(_ROWS)]
+Vector = Annotated[list[float], LISTED, WithJsonSchema(NUMBERS)]
+Sizes = Annotated[list[NonNegative], LISTED, WithJsonSchema(NUMBERS)]
+Names = Annotated[list[Text], LISTED, WithJsonSchema(NUMBERS)]
+Sensors = Annotated[list[SensorName], LISTED, WithJsonSchema(NUMBERS)]
 
 
 class InitialState(Settings):

@@ -1,0 +1,142 @@
+"""The field's equation as dY/dt = A Y + B u on the grid, and its exact step.
+
+The weak form is taken with Lobatto quadrature, and a fixed value is imposed by Nitsche's method.
+Every term then only ever removes energy, so the model is stable for any grid, flow and step.
+`u` holds the input sensors and, last, the number one.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamd.errors import Problem, SettingsError
+from streamd.estimators.kalman.discrete import step_matrices
+from streamd.models.field.grid import Axis, Grid
+from streamd.models.field.physics import Edge, Physics
+from streamd.models.field.resolution import layer_nodes
+from streamd.plain import Floats
+
+_PENALTY = 10.0
+# The step's exponential keeps about 16 - log10(stiffness) digits.
+_STIFFEST = 1e13
+# How roughly each constant is taken to be known, as a share of its value.
+_ROUGHNESS = {"diffusivity": 0.7, "velocity": 0.3, "decay": 0.7, "source": 0.7}
+_SIDE_ROUGHNESS = 0.5
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Y(k) = carry Y(k-1) + before u(k-1) + after u(k), with u moving evenly in between."""
+
+    carry: Floats
+    before: Floats
+    after: Floats
+    steady: Floats | None
+    """Takes u to the field that it would settle on, if there is one."""
+    settling: float
+    """Steps in which the slowest disturbance falls to 1/e; infinite if it stays."""
+    constants: Floats
+    """For each rough constant, takes (Y(k), u(k)) to the change that its error makes in a step."""
+    fixed: list[int]
+    """The nodes whose value is given."""
+    ignored: list[str]
+    """Sides where the flow leaves too fast for their condition to reach into the field."""
+
+
+def field_dynamics(physics: Physics, grid: Grid, step: float) -> Dynamics:
+    ignored = [edge for edge in physics.edges if _swept_away(edge, physics, grid)]
+    edges = [edge for edge in physics.edges if edge not in ignored]
+    with np.errstate(all="ignore"):
+        terms = _terms(replace(physics, edges=edges), grid)
+        whole = sum(terms.values(), np.zeros_like(terms["source"]))
+    n = grid.count
+    A, B = whole[:, :n], whole[:, n:]
+    if not np.abs(A).sum(axis=0).max() * step < _STIFFEST or not np.isfinite(B).all():
+        message = "is far longer than the field takes to settle; rates are per second"
+        raise SettingsError([Problem(("step",), message)])
+    carry, held, after = step_matrices(A, B, step)
+    slowest = -float(np.linalg.eigvals(A).real.max())
+    settles = slowest > 1e-13 * np.abs(A).max()
+    # The integral of exp(A t) over a step, with a slight leak so that A can be inverted.
+    leak = 1e-4
+    integral = np.linalg.solve(A - np.eye(n) * leak / step, carry * np.exp(-leak) - np.eye(n))
+    constants = [
+        _ROUGHNESS.get(name, _SIDE_ROUGHNESS) * integral @ term
+        for name, term in terms.items()
+        if name != "numerical" and term.any()
+    ]
+    return Dynamics(
+        carry,
+        held - after,
+        after,
+        -np.linalg.solve(A, B).astype(float) if settles else None,
+        1 / (slowest * step) if settles else np.inf,
+        np.reshape(constants, (len(constants), *whole.shape)),
+        sorted({i for e in edges if e.kind == "value" for i in grid.side(e.direction, e.end)}),
+        [edge.name for edge in ignored],
+    )
+
+
+def _swept_away(edge: Edge, physics: Physics, grid: Grid) -> bool:
+    """Whether an outlet's condition acts only in a layer that is too thin for the grid."""
+    if edge.inflow >= 0 or edge.kind == "flux":
+        return False
+    axis = grid.axes[edge.direction]
+    thickness = physics.diffusivity[edge.direction] / -edge.inflow
+    return layer_nodes(axis.length, thickness) > 1.5 * axis.count
+
+
+def _terms(physics: Physics, grid: Grid) -> dict[str, Floats]:
+    """Return [A B] in parts, each proportional to the constant that it is named after."""
+    n, inputs = grid.count, physics.inputs
+    terms: dict[str, Floats] = defaultdict(lambda: np.zeros((n, n + len(inputs) + 1)))
+    terms["decay"][:, :n] = -physics.decay * np.eye(n)
+    terms["source"][:, n:] = _source(physics, grid) / physics.capacity
+    for i, axis in enumerate(grid.axes):
+        slope, weights = axis.derivative, axis.weights
+        spreading = -(slope.T * weights) @ slope / weights[:, None]
+        terms["diffusivity"][:, :n] += physics.diffusivity[i] * grid.along(i, spreading)
+        terms["velocity"][:, :n] -= physics.velocity[i] * grid.along(i, slope)
+        terms["numerical"][:, :n] -= abs(physics.velocity[i]) * grid.along(i, _damping(axis))
+    for edge in physics.edges:
+        given = edge.formula.columns(grid.points[grid.side(edge.direction, edge.end)], inputs)
+        for name, on_field, on_given in _edge_terms(edge, physics, grid.axes[edge.direction]):
+            terms[name][:, :n] += grid.along(edge.direction, on_field)
+            terms[name][:, n:] += grid.along(edge.direction, on_given[:, None]) @ given
+    return dict(terms)
+
+
+def _edge_terms(edge: Edge, physics: Physics, axis: Axis) -> list[tuple[str, Floats, Floats]]:
+    """Return, by constant, how a side acts on the nodes of its axis and how its formula does."""
+    node = np.eye(axis.count)[edge.end]
+    lift = node / axis.weights
+    pull = -np.outer(lift, node)
+    inflow = max(edge.inflow, 0.0)
+    if edge.kind == "flux":
+        inward = lift / physics.capacity
+        return [("velocity", inflow * pull, 0 * lift), (edge.name, 0 * pull, inward)]
+    carried_in = ("velocity", inflow * pull, inflow * lift)
+    if edge.kind == "ambient":
+        transfer = edge.transfer / physics.capacity
+        return [carried_in, (edge.name, transfer * pull, transfer * lift)]
+    outward = axis.derivative[edge.end] * (-1 if edge.end == 0 else 1)
+    on_given = (_PENALTY * lift - outward) / axis.weights
+    on_field = np.outer(lift, outward) - np.outer(on_given, node)
+    diffusivity = physics.diffusivity[edge.direction]
+    return [carried_in, ("diffusivity", diffusivity * on_field, diffusivity * on_given)]
+
+
+def _damping(axis: Axis) -> Floats:
+    """Return a loss per length travelled for the finest modes, lest a sharp front ring."""
+    rates = 4 * axis.count / axis.length * np.linspace(0, 1, axis.count) ** 10
+    return (axis.from_modes * rates) @ axis.to_modes
+
+
+def _source(physics: Physics, grid: Grid) -> Floats:
+    points, matrices = grid.quadrature()
+    values = physics.source.columns(points, physics.inputs)
+    values = values.reshape(*(matrix.shape[1] for matrix in matrices), -1)
+    for i, matrix in enumerate(matrices):
+        values = np.moveaxis(np.tensordot(matrix, values, (1, i)), 0, i)
+    return values.reshape(grid.count, -1)

@@ -1,0 +1,135 @@
+"""A running `field` model."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from streamd.errors import Problem
+from streamd.estimators.kalman.filter import Transition
+from streamd.models.base import Estimate, Frame, Model, ModelContext, Reading, StepResult
+from streamd.models.field.drive import Drive
+from streamd.models.field.dynamics import field_dynamics
+from streamd.models.field.grid import Grid
+from streamd.models.field.physics import Physics
+from streamd.models.field.priors import Smoothness, default_noise, first_guess, levels
+from streamd.models.field.resolution import node_counts
+from streamd.models.field.settings import FieldSettings
+from streamd.models.filtering import SensorFilter, usable
+from streamd.plain import Floats, Plain
+
+
+class FieldModel(Model):
+    def __init__(self, settings: FieldSettings, physics: Physics, context: ModelContext) -> None:
+        self._physics, self._initial_sigma = physics, settings.initial.sigma
+        self._probes, self._inputs = tuple(physics.probes), physics.inputs
+        grid = Grid(physics.size, node_counts(physics, settings.step))
+        self._dynamics = dynamics = field_dynamics(physics, grid, settings.step)
+        self._initial = physics.initial.columns(grid.points, ())[:, 0] if physics.initial else None
+        self._smoothness = Smoothness(grid, dynamics.fixed, None)
+
+        sensors = [context.sensor(name) for name in self._probes]
+        self._sigma = float(np.median([sensor.sigma_at(1.0) for sensor in sensors] or [0.0]))
+        typical = default_noise(self._sigma, dynamics)
+        sigma = typical if settings.process.sigma is None else settings.process.sigma
+        pattern = Smoothness(grid, dynamics.fixed, settings.process.length).covariance
+        noise, shape = sigma**2 * pattern, (sigma or typical) ** 2 * pattern
+        self._drive = Drive(self._inputs, dynamics, noise, shape)
+
+        self._at_probes = grid.at(physics.positions(physics.probes))
+        self._at_published = grid.at(physics.positions(physics.published))
+        observation = np.pad(self._at_probes, ((0, 0), (0, len(self._inputs))))
+        witnesses = np.ones((len(sensors), len(sensors)), dtype=bool)
+        self._filter = SensorFilter(
+            context, settings, self._probes, observation, witnesses, len(dynamics.constants)
+        )
+        self._units = {sensor.unit for sensor in sensors if sensor.unit}
+
+    @property
+    def sensors(self) -> Sequence[str]:
+        return (*self._probes, *self._inputs)
+
+    def warnings(self) -> Sequence[Problem]:
+        message = "has no effect, as the flow leaves here far faster than anything diffuses back"
+        problems = [Problem(("boundary", side), message) for side in self._dynamics.ignored]
+        if len(self._units) > 1:
+            units = ", ".join(sorted(self._units))
+            problems.append(Problem(("probes",), f"readings in {units} are taken as one unit"))
+        return problems
+
+    def save(self) -> Plain:
+        return {"format": 1, "filter": self._filter.save(), "drive": self._drive.save()}
+
+    def restore(self, state: Plain) -> None:
+        self._filter.restore(state["filter"])
+        self._drive.restore(state["drive"])
+
+    def step(self, frame: Frame) -> StepResult:
+        readings = usable(frame.readings)
+        transition = None
+        if self._filter.started:
+            transition = self._transition(readings, frame.skipped)
+        elif not self._start(readings):
+            return StepResult({}, "uncertain")
+        # After a gap the model's prediction is no evidence against a probe.
+        verdict = self._filter.step(transition, readings, self._probes if frame.skipped else ())
+        complete = all(name in readings for name in self.sensors)
+        return StepResult(
+            self._estimates(readings) if self._filter.started else {},
+            "good" if complete and not verdict.excluded else "uncertain",
+            verdict.excluded,
+            {"correction": verdict.correction},
+            verdict.findings,
+        )
+
+    def _transition(self, readings: Mapping[str, Reading], skipped: int) -> Transition:
+        drive, state = self._drive, self._filter.mean
+        if not skipped:
+            return drive.transition(state, *drive.read(readings))
+        gap = drive.transition(state, *drive.read({})).repeated(skipped)
+        return gap.then(drive.transition(gap.matrix @ state + gap.offset, *drive.read(readings)))
+
+    def _start(self, readings: Mapping[str, Reading]) -> bool:
+        """Set the state before the first step's probes are used, if there is anything to go by."""
+        values = {name: reading.value for name, reading in readings.items()}
+        present = [name in values for name in self._probes]
+        z = np.array([values[name] for name in self._probes if name in values])
+        known = [
+            *z,
+            *levels(self._physics, values),
+            *([] if self._initial is None else self._initial),
+        ]
+        if not known and not values:
+            return False
+        level = float(np.mean(z if len(z) else known or [0.0]))
+        spread = max(float(np.ptp(known or [0.0])), 10 * self._sigma, 0 if len(z) else abs(level))
+
+        u, variances = self._drive.read(readings)
+        valued = {n for e in self._physics.edges if e.kind != "flux" for n in e.formula.sensors}
+        for i in np.flatnonzero(np.isnan(u)):
+            u[i], variances[i] = (level, spread**2) if self._inputs[i] in valued else (0.0, 0.0)
+        mean = self._initial
+        if mean is None:
+            H = self._at_probes[present]
+            mean = first_guess(self._dynamics, self._smoothness, np.append(u, 1.0), level, H, z)
+        sigma = spread if self._initial_sigma is None else self._initial_sigma
+        covariance = block_diag(sigma**2 * self._smoothness.covariance, np.diag(variances))
+        self._filter.start(np.concatenate([mean, u]), np.asarray(covariance, dtype=float))
+        return True
+
+    def _estimates(self, readings: Mapping[str, Reading]) -> dict[str, Estimate]:
+        rows, n = self._at_published, self._at_published.shape[1]
+        values: Floats = rows @ self._filter.mean[:n]
+        variances = ((rows @ self._filter.covariance[:n, :n]) * rows).sum(axis=1)
+        sigmas = np.sqrt(np.maximum(variances, 0.0)).tolist()
+        unit = next(iter(self._units)) if len(self._units) == 1 else None
+        estimates = {}
+        for name, value, sigma in zip(
+            self._physics.published, values.tolist(), sigmas, strict=True
+        ):
+            measured = residual = None
+            if name in self._physics.probes and name in readings:
+                measured = readings[name].value
+                residual = measured - value
+            estimates[name] = Estimate(value, None, None, sigma, measured, residual, unit)
+        return estimates

@@ -1,0 +1,67 @@
+"""What is assumed of a field before it is measured: its noise, and where it starts."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from streamd.models.field.dynamics import Dynamics
+from streamd.models.field.grid import Grid
+from streamd.models.field.physics import Physics
+from streamd.plain import Floats
+
+
+class Smoothness:
+    """A random field of unit variance, Matern 3/2, that vanishes where the value is fixed."""
+
+    def __init__(self, grid: Grid, fixed: list[int], length: float | None) -> None:
+        if length is None:
+            points = grid.points / [axis.length * LENGTH for axis in grid.axes]
+        else:
+            points = grid.points / max(length, 1e-9 * grid.axes[0].length)
+        distance = math.sqrt(3) * cdist(points, points)
+        free = (1 + distance) * np.exp(-distance)
+        at_sides = free[fixed][:, fixed] + 1e-9 * np.eye(len(fixed))
+        self._fixed = fixed
+        self._from_sides = np.linalg.solve(at_sides, free[fixed]).T
+        covariance = free - self._from_sides @ free[fixed]
+        self.covariance: Floats = (covariance + covariance.T) / 2
+
+    def joined(self, level: float, sides: Floats) -> Floats:
+        """Return a flat field, bent to meet the field `sides` where the value is fixed."""
+        return np.asarray(level + self._from_sides @ (sides[self._fixed] - level), dtype=float)
+
+
+LENGTH = 0.4
+
+
+def default_noise(probe_sigma: float, dynamics: Dynamics) -> float:
+    """Return a process sigma with which the field would wander by about one probe sigma.
+
+    That is small enough for a biased probe to stand out. The correction adds what else is needed.
+    """
+    return probe_sigma * min(max(math.sqrt(2 / dynamics.settling), 0.02), 0.3)
+
+
+def first_guess(
+    dynamics: Dynamics, smoothness: Smoothness, u: Floats, level: float, H: Floats, z: Floats
+) -> Floats:
+    """Return the steady field or a flat one at `level`, whichever is nearer the readings z."""
+    if dynamics.steady is None:
+        return np.full(len(dynamics.carry), level)
+    steady = dynamics.steady @ u
+    guesses = [steady, smoothness.joined(level, steady)]
+    return min(guesses, key=lambda guess: float(np.abs(z - H @ guess).sum()))
+
+
+def levels(physics: Physics, readings: dict[str, float]) -> list[float]:
+    """Return the values of the field that its sides give, as far as their sensors were read."""
+    middle = np.array([physics.size]) / 2
+    values = []
+    for edge in physics.edges:
+        if edge.kind != "flux" and all(name in readings for name in edge.formula.sensors):
+            point = middle.copy()
+            point[0, edge.direction] *= 0 if edge.end == 0 else 2
+            given = {name: readings[name] for name in edge.formula.sensors}
+            values.append(float(edge.formula.at(point, given)[0]))
+    return [value for value in values if math.isfinite(value)]

@@ -1,0 +1,93 @@
+"""The config of a `field` model."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, WithJsonSchema, model_validator
+
+from streamd.config.values import NonNegative, Positive, SensorName, Settings, Text
+from streamd.models.base import Model, ModelContext
+from streamd.models.filtering import LISTED, NUMBERS, FilterSettings
+
+Point = Annotated[list[float], LISTED, WithJsonSchema(NUMBERS)]
+Counts = Annotated[list[Annotated[int, Field(ge=2)]], LISTED, WithJsonSchema(NUMBERS)]
+
+
+class Side(Settings):
+    value: Text | None = None
+    """The field's value on this side: a number, a sensor or a formula."""
+    flux: Text | None = None
+    """What flows in through this side, per area and second. Zero is an insulated side."""
+    ambient: Text | None = None
+    """The value outside, for a flux of transfer * (ambient - field)."""
+    transfer: Positive | None = None
+    """The transfer coefficient that goes with `ambient`."""
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if [self.value, self.flux, self.ambient].count(None) != 2:
+            raise ValueError("expected exactly one of value, flux, or ambient with transfer")
+        if (self.ambient is None) != (self.transfer is None):
+            raise ValueError("a convective side needs both ambient and transfer")
+        return self
+
+
+class Boundary(Settings):
+    """A side that is left out is insulated, or lets the flow leave freely."""
+
+    left: Side | None = None
+    """At x = 0."""
+    right: Side | None = None
+    """At the far end of x."""
+    bottom: Side | None = None
+    """At y = 0."""
+    top: Side | None = None
+    """At the far end of y."""
+
+
+class InitialField(Settings):
+    value: Text | None = None
+    """The field at the first step: a number or a formula. Default: from the first samples."""
+    sigma: NonNegative | None = None
+    """Its standard deviation. Default: the spread of the first samples."""
+
+
+class ProcessNoise(Settings):
+    sigma: NonNegative | None = None
+    """Noise added at each point in each step. Default: a fraction of the probes' sigma."""
+    length: NonNegative | None = None
+    """Distance over which it is correlated. Default: from the spacing of the probes."""
+
+
+class FieldSettings(FilterSettings):
+    """dY/dt = diffusivity Yxx - velocity Yx - decay Y + source, with time in seconds."""
+
+    kind: Literal["field"]
+    size: Annotated[list[Positive], LISTED, WithJsonSchema(NUMBERS)]
+    """The length, or [width, height]."""
+    diffusivity: Annotated[list[NonNegative], LISTED, WithJsonSchema(NUMBERS)]
+    """In length squared per second; one number, or one for each direction."""
+    velocity: Point = Field(default_factory=lambda: [0.0])
+    """In length per second, along x; or [along x, along y]."""
+    decay: NonNegative = 0.0
+    """First-order loss, per second."""
+    source: Text = "0"
+    """Gain per second: a number, a sensor, or a formula in x, y and sensors."""
+    capacity: Positive = 1.0
+    """Divides source, flux and transfer. With density times specific heat, they are in watts."""
+    boundary: Boundary = Boundary()
+    initial: InitialField = InitialField()
+    process: ProcessNoise = ProcessNoise()
+    probes: dict[SensorName, Point] = Field(default_factory=dict)
+    """The position of each sensor that measures the field."""
+    estimate: dict[Text, Point] = Field(default_factory=dict)
+    """Further points to publish, by name."""
+    profile: Counts | None = None
+    """Also publish this many evenly spaced points, in each direction, as profile/<position>."""
+    resolution: Counts | None = None
+    """Nodes in each direction. Default: enough for the physics, the formulas and the probes."""
+
+    def build(self, context: ModelContext) -> Model:
+        from streamd.models.field.model import FieldModel
+        from streamd.models.field.physics import checked_physics
+
+        return FieldModel(self, checked_physics(self, context), context)
