@@ -82,6 +82,8 @@ class Link:
     start: int
     end: int
     initial: Position
+    working: Position = OPEN
+    """What it is set to when it is not closed, as far as its own line in the file says."""
     length: float = 0.0
     diameter: float = 0.0
     roughness: float = 0.0

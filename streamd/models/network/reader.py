@@ -67,7 +67,6 @@ _LINK_KINDS: dict[int, LinkKind] = {
     en.GPV: "gpv",
     en.PCV: "pcv",
 }
-_ACTIVE = 2
 _OR = 3
 
 
@@ -217,13 +216,14 @@ class _Reader:
         code = en.getlinktype(self._project, index)
         kind = _LINK_KINDS[code]
         start, end = (node - 1 for node in en.getlinknodes(self._project, index))
-        status = value(en.INITSTATUS)
-        if status and (kind == "pump" or status == _ACTIVE):
-            initial = self._position(kind, value(en.INITSETTING))
-        else:
-            initial = OPEN if status else CLOSED
+        status, setting = value(en.INITSTATUS), value(en.INITSETTING)
         if kind == "pump":
-            return Link(name, kind, start, end, initial, **self._pump(index))
+            working = Position("set", setting or 1.0)
+            initial = working if status and setting else CLOSED
+            return Link(name, kind, start, end, initial, working, **self._pump(index))
+        is_plain = kind in ("pipe", "gpv") or status == en.OPEN or setting == en.MISSING
+        working = OPEN if is_plain else self._position(kind, setting)
+        initial = working if status else CLOSED
         details: dict[str, Any] = {
             "diameter": value(en.DIAMETER) * (0.001 if self._metric else FOOT / 12),
             "minor_loss": value(en.MINORLOSS),
@@ -242,7 +242,7 @@ class _Reader:
             details["curve"] = self._curve(value(en.GPV_CURVE), self._flow, self._length)
         elif kind == "pcv":
             details["curve"] = self._curve(value(en.PCV_CURVE), 1, 1)
-        return Link(name, kind, start, end, initial, **details)
+        return Link(name, kind, start, end, initial, working, **details)
 
     def _pump(self, index: int) -> dict[str, Any]:
         pattern = int(en.getlinkvalue(self._project, index, en.LINKPATTERN))

@@ -1,0 +1,136 @@
+"""The demo town as it really is: EPANET, with all that the model is unsure of drawn at random.
+
+Every day a pressure gauge drifts and is recalibrated, and later a main bursts and is repaired.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from epanet import toolkit as en
+
+from streamd.config.loader import load_site
+from streamd.config.values import ErrorBound
+from streamd.models.network import NetworkSettings
+from streamd.models.network.project import open_project, prepare
+from streamd.timebase import SECOND, Micros
+
+CONFIG = Path(__file__).with_name("town.yaml")
+SCRIPT_STEPS = 24
+DRIFTING_GAUGE, DRIFT_STEPS, DRIFT_PER_STEP = "market", range(3, 8), 1.0
+BURST_JUNCTION, BURST_STEPS = "J7", range(14, 20)
+_BURST_EMITTER = 2.0
+"""Litres a second at one metre of pressure: about 14 at the town's."""
+_EVENTS = {
+    DRIFT_STEPS.start: f"The pressure gauge '{DRIFTING_GAUGE}' starts to drift upward.",
+    DRIFT_STEPS.stop: f"The gauge '{DRIFTING_GAUGE}' is recalibrated.",
+    BURST_STEPS.start: f"A main bursts at junction {BURST_JUNCTION}.",
+    BURST_STEPS.stop: f"The main at {BURST_JUNCTION} is repaired.",
+}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    time: Micros
+    readings: dict[str, float]
+    """By sensor."""
+    truth: dict[str, float]
+    """By variable, in the model's units."""
+    events: tuple[str, ...]
+    """What the script has just done, in words."""
+
+
+def simulate(start: Micros, seed: int = 0) -> Iterator[Snapshot]:
+    """Yield the town at every step of its model, for ever. `start` is a whole hour."""
+    config = load_site(CONFIG).config
+    (settings,) = config.models.values()
+    assert isinstance(settings, NetworkSettings)
+    rng = np.random.default_rng(seed)
+    source = prepare(settings.inp.read_bytes(), settings.inp.name)
+    with open_project(source, settings.inp.name) as project:
+        town = _Town(project, settings, rng)
+        for step in count():
+            scene = step % SCRIPT_STEPS
+            truth = town.solve(burst=scene in BURST_STEPS)
+            readings = {
+                sensor: _read(truth[variable], config.sensors[sensor].error, rng)
+                for variable, sensors in settings.measure.items()
+                for sensor in sensors
+            }
+            if scene in DRIFT_STEPS:
+                drift = DRIFT_PER_STEP * (scene - DRIFT_STEPS.start + 1)
+                readings[DRIFTING_GAUGE] = round(readings[DRIFTING_GAUGE] + drift, 3)
+            events = (_EVENTS[scene],) if scene in _EVENTS else ()
+            yield Snapshot(start + step * town.step * SECOND, readings, truth, events)
+            town.advance()
+
+
+def _read(truth: float, error: ErrorBound | None, rng: np.random.Generator) -> float:
+    """Add noise, leaving room in the bound for rounding and for its being a share of the reading."""
+    noise = 0.95 * error.half_width(truth) * rng.uniform(-1, 1) if error else 0.0
+    return round(truth + noise, 3)
+
+
+class _Town:
+    def __init__(self, project: Any, settings: NetworkSettings, rng: np.random.Generator) -> None:
+        self._project, self._rng = project, rng
+        self._zones = settings.uncertainty.zones.values()
+        self.step, self._seconds = int(settings.step), 0
+        self._nodes = self._ids(en.NODECOUNT, en.getnodeid)
+        self._links = self._ids(en.LINKCOUNT, en.getlinkid)
+        self._bases = {
+            name: en.getbasedemand(project, self._nodes[name], 1)
+            for zone in self._zones
+            for name in zone.junctions
+        }
+        for link in self._links.values():
+            if en.getlinktype(project, link) == en.PIPE:
+                # Friction is in proportion to length.
+                length = en.getlinkvalue(project, link, en.LENGTH)
+                multiple = rng.uniform(*settings.uncertainty.resistance)
+                en.setlinkvalue(project, link, en.LENGTH, length * multiple)
+        en.settimeparam(project, en.REPORTSTEP, self.step)
+        en.openH(project)
+        en.initH(project, 0)
+
+    def _ids(self, kind: int, name_of: Any) -> Mapping[str, int]:
+        numbers = range(1, en.getcount(self._project, kind) + 1)
+        return {name_of(self._project, number): number for number in numbers}
+
+    def solve(self, *, burst: bool) -> dict[str, float]:
+        """Draw the demands of the coming step, and return the state at its start."""
+        project, rng = self._project, self._rng
+        for zone in self._zones:
+            shared, own = rng.uniform(*zone.multiplier), zone.demand.relative if zone.demand else 0
+            for name in zone.junctions:
+                base = self._bases[name] * shared * (1 + own * rng.uniform(-1, 1))
+                en.setbasedemand(project, self._nodes[name], 1, base)
+        en.setnodevalue(project, self._nodes[BURST_JUNCTION], en.EMITTER, _BURST_EMITTER * burst)
+        self._run()
+        truth = {}
+        for name, node in self._nodes.items():
+            truth[f"head/{name}"] = en.getnodevalue(project, node, en.HEAD)
+            truth[f"pressure/{name}"] = en.getnodevalue(project, node, en.PRESSURE)
+            if en.getnodetype(project, node) == en.TANK:
+                truth[f"level/{name}"] = truth[f"pressure/{name}"]
+        for name, link in self._links.items():
+            truth[f"flow/{name}"] = en.getlinkvalue(project, link, en.FLOW)
+            truth[f"status/{name}"] = en.getlinkvalue(project, link, en.STATUS)
+        return truth
+
+    def advance(self) -> None:
+        """Run on to the next step, through whatever switches on the way."""
+        end = self._seconds + self.step
+        en.settimeparam(self._project, en.DURATION, end + self.step)
+        self._seconds += en.nextH(self._project)
+        while self._seconds < end:
+            self._run()
+            self._seconds += en.nextH(self._project)
+
+    def _run(self) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            en.runH(self._project)

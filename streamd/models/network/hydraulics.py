@@ -1,0 +1,303 @@
+"""The steady state of a network, as columns and rows of a stage.
+
+    inflow - outflow = demand + emitter + leakage + leak      at each junction
+    head(start) - head(end) = loss(flow) + gap                along each link
+
+An open pipe has no gap beyond the model error. For every other link the gap is a column, which
+the link's modes confine (see `modes`).
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamd.estimators.bounds.curves import Curve, SignedPower
+from streamd.estimators.bounds.problem import Indices, Span, StageBuilder, indices
+from streamd.models.network import laws
+from streamd.models.network.plant import MOST_FLOW, Conditions, Plant
+from streamd.plain import Floats
+
+_ROUND_OFF = 2e-6
+"""Litres a second, or metres, by which EPANET's arithmetic misses an equation."""
+_SEEPAGE = 5e-4
+"""Litres a second. EPANET shuts a link by giving it a huge resistance, and then reports no flow."""
+
+
+@dataclass(frozen=True)
+class Extras:
+    """Quantities that need a column only if they are published, measured or suspected."""
+
+    demands: Indices = field(default_factory=indices)
+    resistances: Indices = field(default_factory=indices)
+    leaks: Indices = field(default_factory=indices)
+    leak_limits: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+class _Rows:
+    """One row for each node or link, whose terms are collected bit by bit."""
+
+    def __init__(self, count: int) -> None:
+        self.sides = np.zeros((2, count))
+        self._terms: list[tuple[Any, ...]] = []
+
+    def add(self, rows: Any, columns: Any, factors: Any) -> None:
+        self._terms.append(tuple(np.broadcast_arrays(indices(rows), columns, factors)))
+
+    def write(self, builder: StageBuilder, chosen: Indices) -> None:
+        place = np.full(self.sides.shape[1], -1)
+        place[chosen] = np.arange(len(chosen))
+        row, column, factor = map(np.concatenate, zip(*self._terms, strict=True))
+        kept = place[row] >= 0
+        lower, upper = self.sides[:, chosen]
+        margin = _ROUND_OFF + 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
+        entries = place[row[kept]], column[kept], factor[kept]
+        builder.sparse_rows(*entries, lower - margin, upper + margin)
+
+
+class Hydraulics:
+    """Adds the equations to a builder, and keeps the numbers of their columns."""
+
+    def __init__(
+        self, builder: StageBuilder, plant: Plant, conditions: Conditions, extras: Extras
+    ) -> None:
+        self.builder, self.plant, self.conditions = builder, plant, conditions
+        self._extras = extras
+        links = len(plant.start)
+        self._balance, self._drop = _Rows(len(plant.elevation)), _Rows(links)
+        self.flow = builder.variables(-MOST_FLOW, MOST_FLOW, links)
+        self.head = builder.variables(*self._head_boxes())
+        self.leak = builder.variables(0.0 * extras.leak_limits, extras.leak_limits)
+        self.resistance = builder.variables(*plant.tolerances.resistance[:, extras.resistances])
+        self.demand: dict[int, int] = {}
+        self.speed: dict[int, int] = {}
+        self.gap = dict(
+            zip(plant.devices, builder.variables(-np.inf, np.inf, len(plant.devices)), strict=True)
+        )
+        self._add_balances()
+        self._add_drops()
+
+    def _head_boxes(self) -> Floats:
+        """Water stands no higher than the highest source and every pump in a row can bring it."""
+        plant, conditions = self.plant, self.conditions
+        boxes = np.array(plant.tolerances.reservoir_head.around(*conditions.nominal))
+        for node in set(plant.reservoirs) & conditions.metered.keys():
+            boxes[:, node] = _hull(boxes[:, node], conditions.metered[node])
+        boxes += [[-_ROUND_OFF], [_ROUND_OFF]]
+        boxes[:, plant.tanks] = conditions.tank_heads
+        sources = boxes[:, np.r_[plant.reservoirs, plant.tanks]]
+        ground = plant.elevation[plant.junctions]
+        floor = min(sources.min(), ground.min(initial=np.inf)) - laws.REACH
+        ceiling = max(sources.max(), ground.max(initial=-np.inf)) + self._most_lift()
+        boxes[:, plant.junctions] = [[floor], [ceiling]]
+        return boxes
+
+    def _most_lift(self) -> float:
+        plant, errors = self.plant, self.plant.tolerances
+        lift = 1.0 + np.maximum(np.abs(errors.head_loss.below), errors.head_loss.above).sum()
+        for index, law in plant.pumps.items():
+            if speeds := self.conditions.options[index].setting:
+                most = law.shutoff * speeds[1] ** 2 * self.pump_gain(index)[1]
+                lift += most + max(0.0, errors.pump_head.above[index])
+        lift = min(lift, laws.REACH + max((law.shutoff for law in plant.pumps.values()), default=0))
+        # An inflow makes whatever head it needs, and a PBV or GPV may add some against the flow.
+        lowest = [*self._demand_boxes()[0, plant.junctions], 0.0]
+        pushes = any(plant.network.links[k].kind in ("pbv", "gpv") for k in plant.devices)
+        return float(lift + laws.REACH * (pushes or min(lowest) < 0))
+
+    def _demand_boxes(self) -> Floats:
+        tolerances, nominal = self.plant.tolerances, self.conditions.nominal
+        shares = np.c_[tolerances.multipliers, [1.0, 1.0]][:, tolerances.zone]
+        corners = (nominal[:, None] * shares).reshape(4, -1)
+        boxes = np.array(tolerances.demand.around(corners.min(axis=0), corners.max(axis=0)))
+        for node, reading in self.conditions.metered.items():
+            boxes[:, node] = _hull(boxes[:, node], reading)
+        return boxes
+
+    def _add_balances(self) -> None:
+        plant, rows = self.plant, self._balance
+        rows.add(plant.end, self.flow, 1.0)
+        rows.add(plant.start, self.flow, -1.0)
+        rows.add(self._extras.leaks, self.leak, -1.0)
+        self._add_demands()
+        self._add_outlets()
+        for ends in (plant.start, plant.end):
+            np.add.at(rows.sides.T, ends[plant.devices], [-_SEEPAGE, _SEEPAGE])
+        rows.write(self.builder, plant.junctions)
+
+    def _add_demands(self) -> None:
+        """Most demands are just the sides of a balance, less any share of a zone."""
+        plant, builder = self.plant, self.builder
+        boxes = self._demand_boxes()
+        zoned, multiplier, share, strays = self._zone_shares(boxes)
+        driven = plant.junctions[:0]
+        if plant.network.pressure_demand:
+            lower, upper = boxes[:, plant.junctions]
+            driven = plant.junctions[(lower >= 0) & (upper > 0)]
+        own = np.union1d(self._extras.demands, driven)
+        columns = np.full(len(plant.elevation), -1)
+        columns[own] = builder.variables(*boxes[:, own])
+        inside = columns[zoned] >= 0
+        terms = [(columns[zoned[inside]], 1.0), (multiplier[inside], -share[inside])]
+        builder.rows(terms, *strays[:, inside])
+        self._balance.sides[:] = boxes
+        self._balance.sides[:, zoned] = strays
+        self._balance.sides[:, own] = 0.0
+        self._balance.add(zoned[~inside], multiplier[~inside], -share[~inside])
+        if (law := plant.network.pressure_demand) and len(driven):
+            width = law.required - law.minimum
+            ramp = laws.Ramp(law.exponent, width**-law.exponent, width)
+            met = builder.curve(ramp, self._pressures(driven, law.minimum))
+            columns[driven] = builder.product(columns[driven], met)
+            self._balance.sides[:, driven] = [[-_SEEPAGE], [_SEEPAGE]]
+        self._balance.add(own, columns[own], -1.0)
+        self.demand = dict(zip(own.tolist(), columns[own].tolist(), strict=True))
+
+    def _zone_shares(self, boxes: Floats) -> tuple[Indices, Indices, Floats, Floats]:
+        """Return the zoned nodes, and for each: demand - share * multiplier lies in `strays`."""
+        tolerances = self.plant.tolerances
+        multipliers = self.builder.variables(*tolerances.multipliers)
+        zoned = np.flatnonzero(tolerances.zone >= 0)
+        least, most = self.conditions.nominal[:, zoned]
+        largest = tolerances.multipliers[1, tolerances.zone[zoned]]
+        errors, share = tolerances.demand, (least + most) / 2
+        spread = (most - share + errors.relative[zoned] * np.maximum(-least, most)) * largest
+        strays = np.array([errors.below[zoned] - spread, errors.above[zoned] + spread])
+        # A metered junction draws what its meter says, which may be unlike the rest of its zone.
+        follows = ~np.isin(zoned, list(self.conditions.metered))
+        strays = np.where(follows, strays, boxes[:, zoned])
+        return zoned, multipliers[tolerances.zone[zoned]], share * follows, strays
+
+    def _add_outlets(self) -> None:
+        plant, network = self.plant, self.plant.network
+        emitters = np.array([node.emitter for node in network.nodes])
+        for sizes, exponent, is_two_way in (
+            (emitters, network.emitter_exponent, network.emitter_backflow),
+            (plant.cracks[0], 0.5, False),
+            (plant.cracks[1], 1.5, False),
+        ):
+            nodes = np.flatnonzero(sizes)
+            if not len(nodes):
+                continue
+            law = laws.outlet(exponent, sizes[nodes], is_two_way)
+            least, most = plant.tolerances.emitter[:, nodes]
+            outflow = self.builder.curve(law, self._pressures(nodes), (least, most))
+            self._balance.add(nodes, outflow, -1.0)
+            self._balance.sides[:, nodes] += [[-_SEEPAGE], [_SEEPAGE]]
+
+    def _pressures(self, nodes: Indices, above: float = 0.0) -> Indices:
+        """Add columns for pressures, off by the error that EPANET leaves along a link."""
+        columns = self.builder.variables(-np.inf, np.inf, len(nodes))
+        ground = self.plant.elevation[nodes] + above
+        error = self.plant.tolerances.head_loss.above.min() + _ROUND_OFF
+        margin = max(error, _ROUND_OFF)
+        terms = [(self.head[nodes], 1.0), (columns, -1.0)]
+        self.builder.rows(terms, ground - margin, ground + margin)
+        return columns
+
+    def _add_drops(self) -> None:
+        plant, rows = self.plant, self._drop
+        links = np.arange(len(plant.start))
+        rows.add(links, self.head[plant.start], 1.0)
+        rows.add(links, self.head[plant.end], -1.0)
+        rows.add(plant.devices, indices(list(self.gap.values())), -1.0)
+        rows.sides[:] = plant.tolerances.head_loss.below, plant.tolerances.head_loss.above
+        rows.sides[:, plant.devices] = 0.0
+        self._add_friction()
+        self._add_fittings()
+        self._add_pumps()
+        rows.write(self.builder, links)
+
+    def loss_gain(self, links: Any) -> Floats:
+        """Return the range of the factor on a loss, with a model error given in percent."""
+        error = self.plant.tolerances.head_loss.relative[links]
+        scaled = self.plant.tolerances.resistance[:, links] * np.array([1 - error, 1 + error])
+        return np.maximum(scaled, 0.0)
+
+    def pump_gain(self, index: int) -> Span:
+        tolerances = self.plant.tolerances
+        error = tolerances.pump_head.relative[index] + tolerances.head_loss.relative[index]
+        return max(0.0, 1 - error), (1 + error) * self.plant.pumps[index].spread
+
+    def _add_friction(self) -> None:
+        plant, estimated = self.plant, self._extras.resistances
+        for pipes in (np.setdiff1d(plant.pipes, estimated), estimated):
+            if not len(pipes):
+                continue
+            law = laws.friction(plant.network, [plant.network.links[k] for k in pipes])
+            if pipes is estimated:
+                error = plant.tolerances.head_loss.relative[pipes]
+                gain = np.maximum(1 - error, 0.0), 1 + error
+                nominal = self.builder.curve(law, self.flow[pipes], gain)
+                loss = self.builder.product(self.resistance, nominal)
+            else:
+                least, most = self.loss_gain(pipes)
+                loss = self.builder.curve(law, self.flow[pipes], (least, most))
+            self._drop.add(pipes, loss, -1.0)
+
+    def _add_fittings(self) -> None:
+        """Add minor losses and those of valves."""
+        plant = self.plant
+        sizes = np.array([plant.minor_loss, plant.minor_loss])
+        gains = self.loss_gain(slice(None))
+        for index, options in self.conditions.options.items():
+            link = plant.network.links[index]
+            if link.kind == "gpv":
+                sizes[:, index] = 0.0
+                loss = self.builder.curve(
+                    laws.valve_curve(link)[0], self.flow[index], gains[:, index]
+                )
+                self._drop.add(index, loss, -1.0)
+            elif link.kind in ("tcv", "pcv") and options.setting:
+                losses = laws.throttled_losses(plant.network, link, options.setting)
+                losses += [plant.minor_loss[index]] * options.open
+                sizes[:, index] = min(losses), max(losses)
+        links = np.flatnonzero(sizes[1])
+        least, most = (gains * sizes)[:, links] / sizes[1, links]
+        loss = self.builder.curve(
+            SignedPower(2.0, sizes[1, links]), self.flow[links], (least, most)
+        )
+        self._drop.add(links, loss, -1.0)
+
+    def _add_pumps(self) -> None:
+        families: dict[object, list[tuple[int, Curve]]] = defaultdict(list)
+        for index, law in self.plant.pumps.items():
+            speeds = self.conditions.options[index].setting
+            if speeds is None:
+                continue
+            if speeds[0] == speeds[1]:
+                curve = law.at_speed(speeds[0])
+                is_alike = isinstance(curve, laws.CurvePump | laws.PowerPump)
+                families[type(curve) if is_alike else index].append((index, curve))
+            else:
+                self._drop.add(index, self._lift_at_any_speed(index, speeds), 1.0)
+        for family in families.values():
+            pumps = [index for index, _ in family]
+            least, most = np.transpose([self.pump_gain(index) for index in pumps])
+            law_of_all = _together([curve for _, curve in family])
+            self._drop.add(
+                pumps, self.builder.curve(law_of_all, self.flow[pumps], (least, most)), 1.0
+            )
+
+    def _lift_at_any_speed(self, index: int, speeds: Span) -> Indices:
+        """lift = speed^2 head(u), where flow = speed * u."""
+        builder = self.builder
+        speed = self.speed[index] = builder.variable(*speeds)
+        at_full_speed = builder.variable(-1.0, MOST_FLOW)
+        flow = int(builder.product(speed, at_full_speed)[0])
+        builder.row({flow: 1.0, int(self.flow[index]): -1.0}, 0.0, 0.0)
+        head = builder.curve(self.plant.pumps[index].head, at_full_speed, self.pump_gain(index))
+        return builder.product(builder.curve(SignedPower(2.0), speed), head)
+
+
+def _hull(first: Any, second: Span) -> Span:
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+def _together(curves: Sequence[Any]) -> Curve:
+    """Make one curve of several that differ only in their numbers: the engine is quicker so."""
+    if len(curves) == 1:
+        return curves[0]  # type: ignore[no-any-return]
+    return type(curves[0])(*np.transpose([astuple(each) for each in curves]))  # type: ignore[no-any-return]

@@ -1,0 +1,133 @@
+"""The `network` section of a config."""
+
+import codecs
+import re
+from datetime import date, datetime, time
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainValidator,
+    WithJsonSchema,
+)
+
+from streamd.config.values import (
+    Bound,
+    ErrorBound,
+    LocalPath,
+    NonNegative,
+    SensorName,
+    Settings,
+    Text,
+)
+from streamd.models.base import Model, ModelContext
+from streamd.models.bounded import BoundedSettings
+
+_PAIR = {"type": "array", "items": {"type": ["number", "string"]}, "minItems": 2, "maxItems": 2}
+_BOUND_SCHEMA = WithJsonSchema({"anyOf": [{"type": ["number", "string"]}, _PAIR]})
+
+
+def parse_multiple(raw: object) -> tuple[float, float]:
+    """Read `10%` or `[0.5, 2]` as the range of a factor that is nominally 1."""
+    bound = ErrorBound.parse(raw)
+    if not isinstance(raw, list | tuple):
+        return max(0.0, 1 - bound.half_width(1)), 1 + bound.half_width(1)
+    if bound.low < 0 or bound.high == 0:
+        raise ValueError(f"expected a range of multiples such as [0.5, 2], got {raw!r}")
+    return bound.low, bound.high
+
+
+def _moment(raw: object) -> datetime:
+    if isinstance(raw, datetime):
+        return raw
+    if isinstance(raw, date):
+        return datetime.combine(raw, time())
+    try:
+        return datetime.fromisoformat(re.sub(r"\s*(UTC|z)$", "Z", str(raw).strip()))
+    except ValueError:
+        raise ValueError(f"expected a time such as 2026-01-01T00:00:00Z, got {raw!r}") from None
+
+
+def _encoding(name: str) -> str:
+    try:
+        if "[PIPES]".encode(name) == b"[PIPES]" or name.lower().startswith("utf"):
+            return codecs.lookup(name).name
+    except LookupError:
+        pass
+    raise ValueError(f"expected a code page such as cp1250 or shift_jis, got {name!r}")
+
+
+def _listed(raw: Any) -> Any:
+    return () if raw is None else (raw,) if isinstance(raw, str) else raw
+
+
+Multiple = Annotated[tuple[float, float], PlainValidator(parse_multiple), _BOUND_SCHEMA]
+Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
+Names = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
+"""Ids or variable names, in which * stands for any text and ? for one character."""
+
+
+class ZoneSettings(Settings):
+    junctions: Names
+    """The junctions of the zone; * and ? are wildcards."""
+    multiplier: Multiple
+    """Range of the factor that they share, such as 40% or [0.3, 2]. It is new at every step."""
+    demand: Bound | None = None
+    """How far each junction strays from its share. Default: the model's `demand`."""
+
+
+class UncertaintySettings(Settings):
+    """Hard bounds on how far the network is from its file, in the model's units."""
+
+    demand: Bound = ErrorBound(relative=0.1)
+    """Of base x pattern, at each junction: 10% or 10% + 0.01."""
+    resistance: Multiple = (0.9, 1.1)
+    """Of each link's head loss: 10%, or a range of multiples such as [0.8, 1.5]."""
+    pump_head: Bound = ErrorBound(relative=0.02)
+    """Of the head that a pump's curve gives."""
+    reservoir_head: Bound = ErrorBound(-0.05, 0.05)
+    """Of a reservoir's head."""
+    head_loss: Bound = ErrorBound(-0.002, 0.002)
+    """Model error on each link."""
+    tank_level: Bound = ErrorBound(-0.02, 0.02)
+    """Model error in each step of a tank, and in the levels at which things switch."""
+    valve_setting: Bound = ErrorBound()
+    """Of the pressure or flow that a PRV, PSV, PBV or FCV holds."""
+    emitter: Multiple | None = None
+    """Of the outflow of emitters and leaky pipes. Default: the percentage in `demand`."""
+    resistance_drift: NonNegative = 0.0
+    """The most that an estimated resistance, as a multiple, changes per second."""
+    elements: dict[Text, Annotated[Any, _BOUND_SCHEMA]] = {}  # noqa: RUF012 (pydantic copies it)
+    """Bounds for single elements, such as `demand/J5: 50%` or `resistance/P1*: [0.5, 4]`."""
+    zones: dict[Text, ZoneSettings] = {}  # noqa: RUF012
+    """Groups of junctions whose demands rise and fall together."""
+
+
+class NetworkSettings(BoundedSettings):
+    """Guaranteed bounds on the flows, heads and levels of a water network."""
+
+    inp: LocalPath
+    """The EPANET input file."""
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    """Code page of the file. Default: UTF-8 or UTF-16, or else cp1252."""
+    start: Moment | None = None
+    """The moment that the file calls time zero. Default: its start clock time on a Monday."""
+    units: Literal["file", "metric"] = "file"
+    """Of messages and of `uncertainty`: the file's own, or L/s and m."""
+    uncertainty: UncertaintySettings = UncertaintySettings()
+    measure: dict[Text, Annotated[tuple[SensorName, ...], BeforeValidator(_listed)]]
+    """Variable: sensor or sensors. Besides the published ones, status/, speed/ and setting/ID."""
+    estimate: Names = ("flow/*", "head/*", "pressure/*", "level/*")
+    """The variables to publish. With none, the model only raises alarms."""
+    leaks: Names = ("*",)
+    """The junctions at which diagnosis looks for a leak."""
+    controls: Literal["possible", "followed"] = "possible"
+    """Whether the file's controls only show what can switch, or are what the plant really does."""
+    tank_balance: bool = True
+    """Tie each tank's level to that of the step before. Without it, every step stands alone."""
+
+    def build(self, context: ModelContext) -> Model:
+        from streamd.models.network.model import build_model
+
+        return build_model(self, context)
