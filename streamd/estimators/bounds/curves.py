@@ -4,6 +4,7 @@ A curve object stands for a whole family of terms: its fields are scalars, or ar
 entry for each term. Arguments have the terms along their last axis, after any number of others.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -101,7 +102,7 @@ class SignedPower(Explicit):
 
 @dataclass(frozen=True, eq=False)
 class EvenPower(Explicit):
-    """|x|^exponent, with the exponent above zero: abs, a square, or a root of a positive x."""
+    """|x|^exponent, with the exponent above zero: abs, or a square."""
 
     exponent: Floats | float
 
@@ -115,6 +116,12 @@ class EvenPower(Explicit):
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         near, far = _outward(*np.maximum([least, most], 0.0) ** (1 / self.exponent))
         return np.where(lower > -near, near, -far), np.where(upper < near, -near, far)
+
+
+class Root(EvenPower):
+    """x^exponent for an exponent that is no whole number, where x cannot be negative."""
+
+    domain = (0.0, np.inf)
 
 
 class Exponential(Explicit):
@@ -140,6 +147,30 @@ class Logarithm(Explicit):
 
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         return _outward(np.exp(least), np.exp(most))
+
+
+class HyperbolicTangent(Explicit):
+    def value(self, x: Floats) -> Floats:
+        return np.tanh(x)
+
+    def turning_points(self, slope: Floats) -> Sequence[Floats | float]:
+        x = np.arccosh(1 / np.sqrt(slope))
+        return x, -x
+
+
+class Sine(Curve):
+    def support(self, lower: Floats, upper: Floats, slope: Floats) -> Box:
+        # The line tilts the turning points of one kind alike, so the outermost two suffice.
+        points = [lower, upper]
+        for phase in (np.arccos(slope), -np.arccos(slope)):
+            points.append(phase + math.tau * np.ceil((lower - phase) / math.tau))
+            points.append(phase + math.tau * np.floor((upper - phase) / math.tau))
+        x = np.fmin(np.fmax(points, lower), upper)
+        line = np.where(slope == 0, 0.0, slope * x)
+        far = np.maximum(-lower, upper) > 1e6  # There the phase is lost in rounding.
+        low, _ = _extremes(np.where(far, -1.0, np.sin(x)), line)
+        _, high = _extremes(np.where(far, 1.0, np.sin(x)), line)
+        return low - ROUNDING, high + ROUNDING
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from streamd.plain import Floats
 
 Indices = NDArray[np.int64]
 Span = tuple[float, float]
+LEAK = "leak/"
 
 
 def indices(values: ArrayLike = ()) -> Indices:
@@ -62,7 +63,7 @@ class Measurement:
     lower: float
     upper: float
     value: float
-    """The reading, in the column's unit."""
+    """The reading, in the column's unit. NaN for a box that is not shown to people."""
     unit: str | None = None
     offset: float = 0.0
     scale: float = 1.0
@@ -129,6 +130,28 @@ class Stage:
     """The most that each parameter changes in one step."""
     wanted: Indices = field(default_factory=indices)
     """The columns to bound as tightly as the effort allows. With none, only alarms are sought."""
+
+    def box(self, suspected: frozenset[str] = frozenset()) -> Floats:
+        """Return (lower, upper) for when the suspected sensors and faults may be at fault."""
+        box = np.array([self.lower, self.upper], dtype=np.float64)
+        absent = self.faults.columns[[label not in suspected for label in self.faults.labels]]
+        box[:, absent] = 0.0
+        if any(cause.startswith(LEAK) for cause in suspected):
+            suspected |= {LEAK}
+        limits: list[Measurement | Premise] = [
+            *(each for each in self.measurements if each.sensor not in suspected),
+            *(each for each in self.premises if suspected.isdisjoint(each.rests_on)),
+        ]
+        for limit in limits:
+            box[0, limit.column] = max(box[0, limit.column], limit.lower)
+            box[1, limit.column] = min(box[1, limit.column], limit.upper)
+        return box
+
+    def sensors(self) -> set[str]:
+        """Return the sensors that confine this stage."""
+        named = {cause for premise in self.premises for cause in premise.rests_on}
+        bounding = {m.sensor for m in self.measurements if m.lower > -np.inf or m.upper < np.inf}
+        return bounding | (named - {LEAK, *self.faults.labels})
 
 
 class StageBuilder:

@@ -1,0 +1,138 @@
+"""Sparse L D L' factors of G' W G, for one pattern of G and a W in each lane.
+
+A factor is a table with one row for each entry of L, by columns, the diagonal first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamd.estimators.bounds.lanes import above, get, kernel, put, spread
+from streamd.estimators.bounds.problem import Indices
+from streamd.plain import Floats
+
+
+class Pattern(NamedTuple):
+    column_start: Indices
+    row: Indices
+    row_start: Indices
+    row_entry: Indices
+    """The entries of each row of L left of the diagonal, with their columns in `row_column`."""
+    row_column: Indices
+    slot: Indices
+    """The entry that each pair (a, b <= a) of entries of each row of G adds to, in that order."""
+
+
+def analyse(start: Indices, column: Indices, size: int) -> Pattern:
+    """Find the factor's pattern for rows of G whose columns rise, eliminated in that order."""
+    by_column = np.argsort(column, kind="stable")
+    firsts = np.repeat(start[:-1], np.diff(start))
+    ends = np.cumsum(np.bincount(column, minlength=size))
+    row_start, row_column = _row_patterns(column[firsts][by_column], ends)
+    column_start = np.zeros(size + 1, dtype=np.int64)
+    np.cumsum(np.bincount(row_column, minlength=size) + 1, out=column_start[1:])
+    pairs = np.arange(len(column)) - firsts + 1
+    pattern = Pattern(
+        column_start,
+        np.empty(column_start[-1], dtype=np.int64),
+        row_start,
+        np.empty_like(row_column),
+        row_column,
+        np.empty(pairs.sum(), dtype=np.int64),
+    )
+    _place(pattern, column, by_column, ends, firsts, np.cumsum(pairs) - pairs)
+    return pattern
+
+
+def operations(pattern: Pattern) -> int:
+    """The multiplications in one factorisation."""
+    return int(np.square(np.diff(pattern.column_start)).sum()) // 2 + len(pattern.slot)
+
+
+@kernel
+def _row_patterns(firsts: Indices, ends: Indices) -> tuple[Indices, Indices]:
+    """Row i of L is what the elimination tree holds between i and the rows of G that meet it."""
+    size = len(ends)
+    parent, seen = np.empty(size, np.int64), np.empty(size, np.int64)
+    row_start, found = np.empty(size + 1, np.int64), np.empty(size, np.int64)
+    for filling in range(2):  # The first pass only counts.
+        count = entry = 0
+        for i in range(size):
+            parent[i], seen[i], row_start[i] = -1, i, count
+            while entry < ends[i]:
+                j = firsts[entry]
+                entry += 1
+                while seen[j] != i:
+                    seen[j] = i
+                    if filling:
+                        found[count] = j
+                    count += 1
+                    if parent[j] < 0:
+                        parent[j] = i
+                    j = parent[j]
+        row_start[size] = count
+        if not filling:
+            found = np.empty(count, np.int64)
+    return row_start, found
+
+
+@kernel
+def _place(
+    pattern: Pattern,
+    column: Indices,
+    by_column: Indices,
+    ends: Indices,
+    firsts: Indices,
+    first_slot: Indices,
+) -> None:
+    column_start, row, row_start, row_entry, row_column, slot = pattern
+    last = np.empty(len(ends), np.int64)
+    entry = 0
+    for i in range(len(ends)):
+        last[i] = column_start[i]
+        row[last[i]] = i
+        for p in range(row_start[i], row_start[i + 1]):
+            j = row_column[p]
+            last[j] += 1
+            row[last[j]], row_entry[p] = i, last[j]
+        while entry < ends[i]:
+            a = by_column[entry]
+            entry += 1
+            for b in range(firsts[a], a + 1):
+                slot[first_slot[a] + b - firsts[a]] = last[column[b]]
+
+
+@kernel
+def factorise(pattern: Pattern, factor: Floats, work: Floats) -> None:
+    """Turn the lower triangle of the matrix into L D, with 1 / D on the diagonal."""
+    column_start, row, row_start, row_entry, row_column, _ = pattern
+    for j in range(len(column_start) - 1):
+        first, end = column_start[j], column_start[j + 1]
+        for p in range(first, end):
+            put(work, row[p], get(factor, p))
+        for p in range(row_start[j], row_start[j + 1]):
+            k, entry = row_column[p], row_entry[p]
+            multiple = get(factor, entry) * get(factor, column_start[k])
+            for q in range(entry, column_start[k + 1]):
+                put(work, row[q], get(work, row[q]) - multiple * get(factor, q))
+        # A pivot that is all rounding error says nothing, so its column is left where it is.
+        pivot = get(work, j)
+        put(factor, first, above(pivot, 1e-15 * get(factor, first), 1.0 / pivot, spread(0.0)))
+        for p in range(first + 1, end):
+            put(factor, p, get(work, row[p]))
+
+
+@kernel
+def substitute(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Replace right-hand sides by solutions."""
+    column_start, row = pattern.column_start, pattern.row
+    size = len(column_start) - 1
+    for j in range(size):
+        multiple = get(x, j) * get(factor, column_start[j])
+        for p in range(column_start[j] + 1, column_start[j + 1]):
+            put(x, row[p], get(x, row[p]) - multiple * get(factor, p))
+    for j in range(size - 1, -1, -1):
+        rest = get(x, j)
+        for p in range(column_start[j] + 1, column_start[j + 1]):
+            rest -= get(factor, p) * get(x, row[p])
+        put(x, j, rest * get(factor, column_start[j]))

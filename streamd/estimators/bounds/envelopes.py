@@ -1,0 +1,155 @@
+"""Linear rows that hold every curve, product and choice over the present box.
+
+Samples of a curve only choose the slopes. Each line is then placed by the curve's own `support`,
+so it holds between the samples too.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from streamd.estimators.bounds.lanes import kernel
+from streamd.estimators.bounds.problem import Curves, Indices
+from streamd.estimators.bounds.program import EPSILON, Linear
+from streamd.estimators.bounds.system import Modes, System, even_rows, stack
+from streamd.plain import Floats
+
+_NEGLIGIBLE = 2e-3
+"""A further line is drawn only if it turns by this share of the term's rise."""
+
+
+def relax(system: System, box: Floats, facets: int) -> Linear:
+    """Draw up to `facets` lines on each side of a curve. With 0, each term gets one strip."""
+    parts = [system.linear, *(_curve_rows(group, box, facets) for group in system.curves)]
+    if system.products.size:
+        parts.append((_product_rows if facets else _product_strips)(system.products, box))
+    if facets and len(system.modes.indicator):
+        parts.append(Linear(*_choice_rows(system.modes, box)))
+    return stack(parts)
+
+
+def _support(group: Curves, lower: Floats, upper: Floats, slope: Floats) -> tuple[Floats, Floats]:
+    """Bound gain * f(x) - slope * x. It is linear in the gain, so the two ends settle it."""
+    gains = np.array([group.gain_lower, group.gain_upper])[:, None]
+    if (gains[0] == gains[1]).all():
+        gains = gains[:1]
+    slopes = slope / gains
+    ends = np.empty((2, *slopes.shape))
+    ends[0], ends[1] = lower, upper
+    low, high = group.curve.support(ends[0], ends[1], slopes)
+    low, high = low * gains, high * gains
+    if not gains.all():
+        low = np.where(gains == 0, (-slope * ends).min(axis=0), low)
+        high = np.where(gains == 0, (-slope * ends).max(axis=0), high)
+    low, high = low.min(axis=0), high.max(axis=0)
+    line = np.abs(slope) * np.maximum(np.abs(lower), np.abs(upper))
+    return low - 4 * EPSILON * (np.abs(low) + line), high + 4 * EPSILON * (np.abs(high) + line)
+
+
+@cache
+def _shares(facets: int) -> Floats:
+    return np.linspace(0, 1, facets + 1)[:, None, None]
+
+
+def _curve_rows(group: Curves, box: Floats, facets: int) -> Linear:
+    lower, upper = box[:, group.inputs]
+    x = np.minimum(lower + _shares(facets or 4) * (upper - lower), upper)
+    low, high = group.curve.support(x, x, np.zeros(x.shape))
+    low = np.minimum(low * group.gain_lower, low * group.gain_upper)
+    high = np.maximum(high * group.gain_lower, high * group.gain_upper)
+    if facets:
+        slope, used = _hull_slopes(*(each.reshape(len(x), -1) for each in (x, low, -high)))
+        slope, used = slope.reshape(-1, *lower.shape), used.reshape(-1, *lower.shape)
+    else:
+        middle = (low + high) / 2
+        slope = ((2 * (middle[4] - middle[0]) + middle[3] - middle[1]) / (2.5 * (upper - lower)))[
+            None
+        ]
+        used = np.isfinite(slope)
+    low, high = _support(group, lower, upper, slope)
+    if facets:
+        low[facets:], high[:facets] = -np.inf, np.inf
+    _, stage, term = np.nonzero(used)
+    columns = np.array([group.outputs[stage, term], group.inputs[stage, term]])
+    sides = np.fmax(low[used], -np.inf), np.fmin(high[used], np.inf)
+    return even_rows(columns, [1.0, -slope[used]], *sides)
+
+
+@kernel
+def _hull_slopes(x: Floats, low: Floats, negated_high: Floats) -> tuple[Floats, np.ndarray]:
+    """Return the slopes of the samples' lower hull, then upper hull, and which are worth a row."""
+    gaps, terms = x.shape[0] - 1, x.shape[1]
+    slope, used = np.empty((2 * gaps, terms)), np.empty((2 * gaps, terms), np.bool_)
+    for side in range(2):
+        y = negated_high if side else low
+        for t in range(terms):
+            last = -np.inf
+            for k in range(gaps):
+                best = -np.inf
+                for i in range(k + 1):
+                    least = np.inf
+                    for j in range(k + 1, gaps + 1):
+                        least = min(least, (y[j, t] - y[i, t]) / (x[j, t] - x[i, t]))
+                    if least < np.inf:
+                        best = max(best, least)
+                fresh = abs(best) < 1e100 and best - last > _NEGLIGIBLE * abs(best)
+                if fresh:
+                    last = best
+                slope[side * gaps + k, t] = (1 - 2 * side) * best if fresh else 0.0
+                used[side * gaps + k, t] = fresh
+    return slope, used
+
+
+def _product_rows(products: Indices, box: Floats) -> Linear:
+    """McCormick's rows: (x - a)(y - b) has a known sign for each corner (a, b) of the box."""
+    x, y = box[:, products[0]], box[:, products[1]]
+    a, b = x[[0, 1, 0, 1]].ravel(), y[[0, 1, 1, 0]].ravel()
+    corner = -a * b
+    doubt = 2 * EPSILON * np.abs(corner) + 1e-290
+    lower, upper = corner - doubt, corner + doubt
+    half = len(corner) // 2
+    lower[half:], upper[:half] = -np.inf, np.inf
+    used = np.isfinite(corner)
+    columns = np.tile(products, 4)[:, used]
+    return even_rows(columns, [-b[used], -a[used], 1.0], lower[used], upper[used])
+
+
+def _product_strips(products: Indices, box: Floats) -> Linear:
+    """|(x - a)(y - b)| is at most the product of the radii, about the centre (a, b)."""
+    x, y = box[:, products[0]], box[:, products[1]]
+    a, b = (x[0] + x[1]) / 2, (y[0] + y[1]) / 2
+    radius = np.maximum(a - x[0], x[1] - a) * np.maximum(b - y[0], y[1] - b)
+    radius += 4 * EPSILON * (radius + np.abs(a * b)) + 1e-290
+    used = np.isfinite(radius)
+    sides = (-a * b - radius)[used], (radius - a * b)[used]
+    return even_rows(products[:, used], [-b[used], -a[used], 1.0], *sides)
+
+
+@kernel
+def _choice_rows(modes: Modes, box: Floats) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+    """The hull of a union of boxes: a column lies between the indicators' mixes of their ends."""
+    mode_start, indicator, column_start, column, box_start, lower, upper = modes
+    most_rows, most_entries = 2 * len(column), 2 * (len(column) + len(lower))
+    start, index = np.empty(most_rows + 1, np.int64), np.empty(most_entries, np.int64)
+    value, row_lower, row_upper = np.empty(most_entries), np.empty(most_rows), np.empty(most_rows)
+    rows = start[0] = 0
+    for c in range(len(box_start) - 1):
+        width = column_start[c + 1] - column_start[c]
+        for k in range(width):
+            j = column[column_start[c] + k]
+            for side in range(2):
+                p, cuts = start[rows], False
+                index[p], value[p] = j, 1.0
+                for m in range(mode_start[c + 1] - mode_start[c]):
+                    flag, at = indicator[mode_start[c] + m], box_start[c] + m * width + k
+                    end = min(upper[at], box[1, j]) if side else max(lower[at], box[0, j])
+                    if box[1, flag] > 0:
+                        p += 1
+                        index[p], value[p] = flag, -end
+                        cuts |= end != box[side, j]
+                if cuts and abs(box[side, j]) < np.inf:
+                    row_lower[rows], row_upper[rows] = (-np.inf, 0.0) if side else (0.0, np.inf)
+                    rows += 1
+                    start[rows] = p + 1
+    entries = start[rows]
+    return start[: rows + 1], index[:entries], value[:entries], row_lower[:rows], row_upper[:rows]

@@ -1,0 +1,307 @@
+"""A linear relaxation: made small and well scaled for the solver, and its answers certified.
+
+For any multipliers y, c.x = y.(A x) + (c - A'y).x, and the row and column boxes bound both terms
+(see `certified`). That sum is formed from the rows as they were given, with an allowance for its
+rounding, so neither the scaling here nor the solver can make a bound wrong.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamd.estimators.bounds import cholesky, interior
+from streamd.estimators.bounds.lanes import WIDTH, above, get, kernel, put, spread, table
+from streamd.estimators.bounds.problem import Indices
+from streamd.plain import Floats
+
+EPSILON = 2.0**-52
+_LARGEST = 1e100
+_THINNEST = 1e-5
+"""Equations reach the solver as slabs this thick, so that the set has an inside."""
+_ITERATIONS = 30
+_CENTRING_ITERATIONS = 60
+
+
+class Linear(NamedTuple):
+    """Rows in CSR form, with their sides."""
+
+    start: Indices
+    column: Indices
+    value: Floats
+    lower: Floats
+    upper: Floats
+
+
+class Program:
+    """Bounds columns over rows and a box. Rows that meet an unbounded column are left out.
+
+    `rank` is the order of elimination. Only `targets` can be bounded. With `strips`, multipliers
+    come from one least-squares solve, which is some forty times cheaper and not optimal.
+    """
+
+    def __init__(
+        self, linear: Linear, box: Floats, rank: Indices, targets: Indices, *, strips: bool = False
+    ) -> None:
+        self._linear, self._box = linear, box.copy()
+        bounded = np.abs(box).max(axis=0) < _LARGEST
+        self._box[:, ~bounded] = 0.0
+        self._middle, self._radius = self._box.mean(axis=0), (self._box[1] - self._box[0]) / 2
+        self._radius[~bounded] = np.inf
+        keep = np.zeros(len(rank), dtype=np.bool_)
+        keep[targets] = True
+        useful, uses = _useful_rows(linear, self._middle, self._radius, keep)
+        self._columns = np.flatnonzero(uses)
+        self._columns = self._columns[np.argsort(rank[self._columns])]
+        size = len(self._columns)
+        self._place = np.full(len(rank), -1)
+        self._place[self._columns] = np.arange(size)
+        *rows, self._source, self._scale = _scale_rows(
+            linear, useful, self._middle, self._radius, self._place, size, strips
+        )
+        start, column, value, side = rows
+        self._rows = interior.Rows(start, column, value, side, len(self._source))
+        self._pattern = cholesky.analyse(start, column, size)
+        self._at = interior.Iterate.sized(size, len(side), len(self._pattern.row))
+        self._reduced, self._result, self._level = table(len(rank)), table(2), table(1)
+        self._centre: tuple[Floats, Floats] | None = None
+        self._pass = 4 * len(column) + 2 * len(self._pattern.row)
+        self._iteration = 3 * self._pass + cholesky.operations(self._pattern)
+        self.work = self._iteration
+        """Roughly the multiplications so far, for one lane."""
+
+    def movable(self, columns: Indices) -> Indices:
+        """Return those of the columns that the rows may have something to say about."""
+        return columns[self._place[columns] >= 0]
+
+    def is_empty(self) -> bool:
+        """Seek the centre of the set. True is a proof that there is none; False proves nothing."""
+        at, rows = self._at, self._rows
+        if not len(at.x):
+            return False
+        at.cost[:], self._level[:] = 0.0, 1.0
+        slack = np.maximum(rows.side, 0.3)
+        self._minimise(np.zeros(len(at.x)), slack, 0.0, _CENTRING_ITERATIONS)
+        if at.report[2, 0] < 1e-6:
+            self._centre = at.x[:, 0].copy(), at.s[:, 0].copy()
+        return bool(self._certify(np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH))[0, 0] > 0)
+
+    def centre(self) -> Floats | None:
+        """Return the point that `is_empty` found. Columns that were folded away are mid-box."""
+        if self._centre is None:
+            return None
+        point = self._middle.copy()
+        point[self._columns] += self._radius[self._columns] * self._centre[0]
+        return point
+
+    def narrow(self, box: Floats, columns: Indices, tolerance: float) -> None:
+        """Minimise and maximise movable columns, and write what is gained into `box`."""
+        if self._centre is None:
+            return
+        at, (origin, slack) = self._at, self._centre
+        places = np.tile(self._place[columns], 2)
+        signs = np.repeat([1.0, -1.0], len(columns))
+        reached = np.array([origin, -origin])
+        while len(places):
+            batch, sign = np.resize(places[:WIDTH], WIDTH), np.resize(signs[:WIDTH], WIDTH)
+            self._aim(batch, sign)
+            self._level[:] = LEVEL / len(slack)
+            self._minimise(origin, slack, tolerance, _ITERATIONS)
+            self._keep(box, batch, sign, self._certify(self._columns[batch], sign)[0])
+            # A side that some solution has touched cannot be moved by this relaxation.
+            _note_reach(at.x, reached)
+            places, signs = places[WIDTH:], signs[WIDTH:]
+            open_sides = reached[(signs < 0).view(np.int8), places] > 2 * tolerance - 1
+            places, signs = places[open_sides], signs[open_sides]
+
+    def narrow_by_strips(self, box: Floats, columns: Indices) -> None:
+        weight = self._rows.side**-2.0
+        interior.weigh(self._rows, self._pattern, self._at, weight)
+        ones = np.ones(WIDTH)
+        places = np.resize(self._place[columns], (-(-len(columns) // WIDTH), WIDTH))
+        found = np.empty((2, *places.shape))
+        for k, batch in enumerate(places):
+            self._aim(batch, ones)
+            interior.project(self._rows, self._pattern, self._at, weight)
+            found[:, k] = self._certify(self._columns[batch], ones)
+        self.work += self._pass * len(places)
+        lower, upper = found.reshape(2, -1)[:, : len(columns)]
+        box[0, columns] = np.fmax(box[0, columns], lower)
+        box[1, columns] = np.fmin(box[1, columns], upper)
+
+    def _aim(self, places: Indices, signs: Floats) -> None:
+        self._at.cost.fill(0.0)
+        self._at.cost[places, _LANES] = signs
+
+    def _minimise(self, origin: Floats, slack: Floats, tolerance: float, limit: int) -> None:
+        iterations = interior.minimise(
+            self._rows, self._pattern, self._at, origin, slack, self._level, tolerance, limit
+        )
+        STATS.append((tolerance, iterations))
+        self.work += self._iteration * (iterations + 1)
+
+    def _certify(self, columns: Indices, signs: Floats) -> Floats:
+        """Bound sign * column below and above, in each lane, from the solver's multipliers."""
+        self._reduced.fill(0.0)
+        self._reduced[columns, _LANES] = signs
+        self._level[0] = np.where(signs == 0, 1.0, self._radius[columns])
+        multipliers = self._source, self._scale, self._at.z, self._level
+        _certify(self._linear, self._box, *multipliers, self._reduced, self._result)
+        return self._result
+
+    def _keep(self, box: Floats, places: Indices, signs: Floats, least: Floats) -> None:
+        for j, sign, bound in zip(self._columns[places].tolist(), signs, least, strict=True):
+            if sign > 0 and bound > box[0, j]:
+                box[0, j] = bound
+            elif sign < 0 and -bound < box[1, j]:
+                box[1, j] = -bound
+
+
+_LANES = np.arange(WIDTH)
+LEVEL = 1.0
+STATS = []
+
+
+@kernel
+def _certify(
+    linear: Linear,
+    box: Floats,
+    source: Indices,
+    scale: Floats,
+    z: Floats,
+    unit: Floats,
+    reduced: Floats,
+    result: Floats,
+) -> None:
+    """`reduced` comes in as c. A lane whose arithmetic fails gives NaN, which improves nothing."""
+    start, column, value, row_lower, row_upper = linear
+    zero = spread(0.0)
+    least = most = size = zero
+    for j in range(len(reduced)):
+        c = get(reduced, j)
+        size += above(c, zero, c, zero - c) * max(-box[0, j], box[1, j])
+    k = 0
+    while k < len(source):
+        i, y = source[k], zero
+        while k < len(source) and source[k] == i:  # The two sides of one row.
+            y -= scale[k] * get(z, k) * get(unit, 0)
+            k += 1
+        reach = 0.0
+        for p in range(start[i], start[i + 1]):
+            j = column[p]
+            put(reduced, j, get(reduced, j) - value[p] * y)
+            reach += abs(value[p]) * max(-box[0, j], box[1, j])
+        # No point of the box takes the row beyond its reach, so every side is finite.
+        low, high = max(row_lower[i], -2 * reach), min(row_upper[i], 2 * reach)
+        least += y * above(y, zero, low, high)
+        most += y * above(y, zero, high, low)
+        size += above(y, zero, y, zero - y) * (reach + max(abs(low), abs(high)))
+    for j in range(len(reduced)):
+        r = get(reduced, j)
+        least += r * above(r, zero, box[0, j], box[1, j])
+        most += r * above(r, zero, box[1, j], box[0, j])
+    doubt = size * (EPSILON * (len(source) + len(reduced) + 8)) + 1e-200
+    put(result, 0, least - doubt)
+    put(result, 1, most + doubt)
+
+
+@kernel
+def _note_reach(x: Floats, reached: Floats) -> None:
+    for j in range(len(x)):
+        for lane in range(WIDTH):
+            reached[0, j] = min(reached[0, j], x[j, lane])
+            reached[1, j] = min(reached[1, j], -x[j, lane])
+
+
+@kernel
+def _useful_rows(
+    linear: Linear, middle: Floats, radius: Floats, keep: np.ndarray
+) -> tuple[np.ndarray, Indices]:
+    """Mark the rows that cut the box, and count for each column the rows that need it.
+
+    A column that is fixed, or is in one row only and no target, just widens that row's sides.
+    """
+    start, column, value, row_lower, row_upper = linear
+    useful, uses = np.empty(len(row_lower), np.bool_), np.empty(len(radius), np.int64)
+    for j in range(len(radius)):
+        uses[j] = 0
+    for i in range(len(useful)):
+        at = reach = size = 0.0
+        for p in range(start[i], start[i + 1]):
+            at += value[p] * middle[column[p]]
+            size += abs(value[p] * middle[column[p]])
+            reach += abs(value[p]) * radius[column[p]]
+        cut = reach * (1 - _THINNEST) - 1e-11 * size
+        useful[i] = 1e-100 < cut < np.inf and (row_lower[i] > at - cut or row_upper[i] < at + cut)
+        if useful[i]:
+            for p in range(start[i], start[i + 1]):
+                uses[column[p]] += 1
+    for j in range(len(radius)):
+        if radius[j] <= 1e-11 * abs(middle[j]) + 1e-100 or (uses[j] == 1 and not keep[j]):
+            uses[j] = 0
+    return useful, uses
+
+
+@kernel
+def _scale_rows(
+    linear: Linear,
+    useful: np.ndarray,
+    middle: Floats,
+    radius: Floats,
+    place: Indices,
+    size: int,
+    strips: bool,
+) -> tuple[Indices, Indices, Floats, Floats, Indices, Floats]:
+    """Return G and h for the box [-1, 1], and the row and factor that each general row came from.
+
+    With `strips` a row stays two-sided, and its entry of h is its half-width.
+    """
+    start, column, value, row_lower, row_upper = linear
+    most_rows, most_entries = 2 * (len(useful) + size), 2 * (len(column) + size)
+    new_start, source = np.empty(most_rows + 1, np.int64), np.empty(most_rows, np.int64)
+    side, scale = np.empty(most_rows), np.empty(most_rows)
+    new_column, new_value = np.empty(most_entries, np.int64), np.empty(most_entries)
+    count = entries = new_start[0] = 0
+    for i in range(len(useful)):
+        at = folded = reach = 0.0
+        for p in range(start[i], start[i + 1] if useful[i] else 0):
+            j = column[p]
+            at += value[p] * middle[j]
+            folded += 1e-13 * abs(value[p] * middle[j])
+            if place[j] < 0:
+                folded += abs(value[p]) * radius[j]
+            else:
+                reach += abs(value[p]) * radius[j]
+        if reach < 1e-100:
+            continue
+        up = min((row_upper[i] - at + folded) / reach + _THINNEST, 1.0)
+        down = min((at - row_lower[i] + folded) / reach + _THINNEST, 1.0)
+        for turn in range(1 if strips else 2):
+            side[count] = max((up + down) / 2, _THINNEST) if strips else down if turn else up
+            if side[count] >= 1:
+                continue
+            source[count], scale[count] = i, (1 - 2 * turn) / reach
+            for p in range(start[i], start[i + 1]):
+                j, q = place[column[p]], entries
+                if j >= 0:
+                    while q > new_start[count] and new_column[q - 1] > j:
+                        new_column[q], new_value[q] = new_column[q - 1], new_value[q - 1]
+                        q -= 1
+                    new_column[q], new_value[q] = j, value[p] * radius[column[p]] * scale[count]
+                    entries += 1
+            count += 1
+            new_start[count] = entries
+    general = count
+    for j in range(size):
+        for turn in range(1 if strips else 2):
+            new_column[entries], new_value[entries] = j, 1 - 2 * turn
+            side[count] = 1.0 + _THINNEST
+            entries, count = entries + 1, count + 1
+            new_start[count] = entries
+    return (
+        new_start[: count + 1],
+        new_column[:entries],
+        new_value[:entries],
+        side[:count],
+        source[:general],
+        scale[:general],
+    )

@@ -1,0 +1,100 @@
+"""The moving window: equation 33 of Duzinkiewicz (2006), under a given set of suspected causes.
+
+Each past step keeps its whole box, not just that of its state, so its envelopes start tight.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamd.estimators.bounds.problem import Indices, Stage, indices
+from streamd.estimators.bounds.program import EPSILON
+from streamd.estimators.bounds.solve import Budget, refute, tighten
+from streamd.estimators.bounds.system import assemble
+from streamd.plain import Floats
+
+Causes = frozenset[str]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Consecutive stages, the present one last, each with a box that holds its true values."""
+
+    stages: Sequence[Stage]
+    boxes: Sequence[Floats]
+    total: Floats | None = None
+    """Bounds on the sum of the faults that it was last solved for."""
+
+    @classmethod
+    def unsolved(cls, stages: Sequence[Stage]) -> "Window":
+        return cls(stages, [np.array([stage.lower, stage.upper]) for stage in stages])
+
+    def last(self, count: int) -> "Window":
+        return Window(self.stages[-count:], self.boxes[-count:])
+
+    def with_present(self, box: Floats) -> "Window":
+        return Window(self.stages, [*self.boxes[:-1], meet(self.boxes[-1], box)])
+
+    def under(self, suspected: Causes) -> "Window":
+        """Apply every reading and premise that does not rest on a suspected cause."""
+        pairs = zip(self.stages, self.boxes, strict=True)
+        return Window(self.stages, [meet(box, stage.box(suspected)) for stage, box in pairs])
+
+    def solve(self, budget: Budget, also: Sequence[int] = ()) -> "Window":
+        """Bound what is wanted and what later steps start from. Raises Contradiction."""
+        present = self.stages[-1]
+        system = assemble(self.stages)
+        box = system.join(self.boxes)
+        own = np.concatenate(
+            [present.wanted, present.next_states, present.parameters, indices(also)]
+        )
+        wanted = system.places[-1][own]
+        if len(self.stages) > 1:
+            wanted = np.concatenate([wanted, system.places[1][self.stages[1].states]])
+        tighten(system, box, np.unique(wanted), budget)
+        return Window(self.stages, [box[:, place] for place in system.places])
+
+    def test(self, budget: Budget, faults: Indices | None = None) -> "Window":
+        """Try to prove the window empty, and raise Contradiction if it is.
+
+        It narrows the boxes only as far as the attempt needs, and bounds the sum of `faults`.
+        """
+        sums = [] if faults is None or not len(faults) else [faults]
+        system = assemble(self.stages, sums)
+        box = system.join(self.boxes)
+        refute(system, box, np.arange(system.size - len(sums), system.size), budget)
+        boxes = [box[:, place] for place in system.places]
+        return Window(self.stages, boxes, box[:, -1] if sums else None)
+
+
+def meet(a: Floats, b: Floats) -> Floats:
+    return np.array([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])
+
+
+def hull(windows: Sequence[Window]) -> Window:
+    """Return boxes that hold whichever of the windows is the true one."""
+    stacks = [np.array(boxes) for boxes in zip(*(w.boxes for w in windows), strict=True)]
+    boxes = [np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)]) for each in stacks]
+    return Window(windows[0].stages, boxes)
+
+
+def carry_from(stage: Stage, box: Floats) -> Floats:
+    """Return what a step hands on: the boxes of its next states, then of its parameters."""
+    return box[:, np.concatenate([stage.next_states, stage.parameters])]
+
+
+def first_box(stage: Stage, carry: Floats | None, steps: int = 1) -> Floats:
+    """Return the stage's box, narrowed by a carry from `steps` steps earlier."""
+    box = np.array([stage.lower, stage.upper], dtype=np.float64)
+    if carry is None:
+        return box
+    count = len(stage.states)
+    if steps == 1:
+        box[:, stage.states] = meet(box[:, stage.states], carry[:, :count])
+    parameters = carry[:, count:]
+    drift = np.broadcast_to(stage.drift, stage.parameters.shape) * steps
+    drift = np.where(drift > 0, drift + 4 * EPSILON * (drift + np.abs(parameters).max(axis=0)), 0)
+    widened = np.array([parameters[0] - drift, parameters[1] + drift])
+    box[:, stage.parameters] = meet(box[:, stage.parameters], widened)
+    return box
