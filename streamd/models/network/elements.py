@@ -144,6 +144,8 @@ class Network:
     emitter_exponent: float
     emitter_backflow: bool
     pressure_demand: PressureDemand | None
+    accuracy: float
+    """EPANET stops iterating when the flows change by less than this share."""
     hydraulic_step: int
     pattern_step: int
     pattern_start: int

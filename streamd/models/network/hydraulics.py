@@ -23,7 +23,7 @@ from streamd.plain import Floats
 _ROUND_OFF = 2e-6
 """Litres a second, or metres, by which EPANET's arithmetic misses an equation."""
 _SEEPAGE = 5e-4
-"""Litres a second. EPANET shuts a link by giving it a huge resistance, and then reports no flow."""
+"""Litres a second that EPANET loses at a link which is shut, or in which the water stands still."""
 
 
 @dataclass(frozen=True)
@@ -123,9 +123,25 @@ class Hydraulics:
         rows.add(self._extras.leaks, self.leak, -1.0)
         self._add_demands()
         self._add_outlets()
-        for ends in (plant.start, plant.end):
-            np.add.at(rows.sides.T, ends[plant.devices], [-_SEEPAGE, _SEEPAGE])
+        rows.sides += np.outer([-1, 1], self._imbalance())
         rows.write(self.builder, plant.junctions)
+
+    def _imbalance(self) -> Floats:
+        """Return how far EPANET's answer may miss each balance, so that the bounds hold it too."""
+        plant, links = self.plant, self.plant.network.links
+        demand = np.zeros(len(plant.elevation))
+        demand[plant.junctions] = np.abs(self.conditions.nominal[:, plant.junctions]).max(axis=0)
+        idle = plant.junctions[demand[plant.junctions] == 0]
+        still = np.isin(plant.start, idle) | np.isin(plant.end, idle)
+        still[plant.devices] = True
+        imbalance = np.zeros(len(demand))
+        imbalance[np.r_[plant.start[still], plant.end[still]]] = _SEEPAGE
+        # The flow through a PRV or PSV is one iteration older than those around it.
+        served = np.bincount(plant.district, demand)[plant.district]
+        for link in (links[k] for k in plant.devices if links[k].kind in ("prv", "psv")):
+            held = link.end if link.kind == "prv" else link.start
+            imbalance[held] += plant.network.accuracy * served[held]
+        return imbalance
 
     def _add_demands(self) -> None:
         """Most demands are just the sides of a balance, less any share of a zone."""

@@ -122,6 +122,7 @@ class _Reader:
             emitter_exponent=self._option(en.EMITEXPON),
             emitter_backflow=bool(self._option(en.EMITBACKFLOW)),
             pressure_demand=self._pressure_demand(),
+            accuracy=self._option(en.ACCURACY),
             hydraulic_step=en.gettimeparam(self._project, en.HYDSTEP),
             pattern_step=en.gettimeparam(self._project, en.PATTERNSTEP),
             pattern_start=en.gettimeparam(self._project, en.PATTERNSTART),
