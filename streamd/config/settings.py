@@ -1,5 +1,7 @@
 """The whole config file."""
 
+import os
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
@@ -16,6 +18,10 @@ def _day_first(raw: Any) -> Any:
     return None if raw == "auto" else raw
 
 
+def _state_dir() -> Path:
+    return Path(os.environ.get("STATE_DIRECTORY", "state").split(":")[0])
+
+
 class Config(Settings):
     version: Annotated[Literal[1], BeforeValidator(lambda raw: 1 if raw == "1" else raw)] = 1
     """Version of the config format."""
@@ -25,8 +31,8 @@ class Config(Settings):
         bool | None, BeforeValidator(_day_first), WithJsonSchema({"enum": ["auto", True, False]})
     ] = None
     """Whether 10/11/2025 is in November. With auto, a file that does not settle it is refused."""
-    state_dir: LocalPath = Field(default="state", validate_default=True)
-    """Where the daemon keeps its state."""
+    state_dir: LocalPath = Field(default_factory=_state_dir, validate_default=True)
+    """Where the daemon keeps its state. Default: systemd's $STATE_DIRECTORY, or else `state`."""
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()
     workers: WorkerSettings = WorkerSettings()

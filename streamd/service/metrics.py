@@ -96,9 +96,7 @@ def _models(ledger: Ledger, telemetry: Telemetry) -> Iterator[Metric]:
         )
     yield steps
     newest = {(model,): body for model, body in telemetry.newest.items()}
-    lag = {
-        k: time.time() - datetime.fromisoformat(b["time"]).timestamp() for k, b in newest.items()
-    }
+    lag = {key: _age(body["time"]) for key, body in newest.items()}
     yield _gauge("lag_seconds", "Age of the latest estimate.", lag, "model")
     quality = {key: _QUALITY[body["quality"]] for key, body in newest.items()}
     yield _gauge("quality", "Of the latest estimate: 2 good, 1 uncertain, 0 bad.", quality, "model")
@@ -109,8 +107,8 @@ def _models(ledger: Ledger, telemetry: Telemetry) -> Iterator[Metric]:
     yield _gauge("pending_steps", "Closed steps that wait for a worker.", pending, "model")
 
 
-def _seconds(moment: str) -> float:
-    return datetime.fromisoformat(moment).timestamp()
+def _age(moment: str) -> float:
+    return max(0.0, time.time() - datetime.fromisoformat(moment).timestamp())
 
 
 def _alarms(ledger: Ledger) -> Iterator[Metric]:
