@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,35 +13,65 @@ from streamd.cli.arguments import ConfigPath
 from streamd.errors import DataError, RunError
 
 if TYPE_CHECKING:
+    from streamd.engine.messages import Message
     from streamd.engine.replay import Replay
+
+Observer = Callable[[list["Message"]], None]
 
 
 def command(
     config: ConfigPath,
     data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Tables or captures.")],
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the estimates as a table.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write plots and the alarms.")
+    ] = None,
 ) -> None:
     """Run recorded data through the engine, and print each message as a line of JSON."""
-    import orjson
-
     from streamd.config.loader import load_site
     from streamd.engine.replay import Replay
     from streamd.ingest.data import read_data
+    from streamd.report.document import render
+    from streamd.report.outputs import claim
+    from streamd.report.record import Record
+    from streamd.report.table import Table
 
     site = load_site(config)
-    replay = Replay(site)
+    replay, record = Replay(site), Record(site)
+    with claim({"--csv": csv, "--report": report}, site, data) as (csv_file, report_file):
+        table = Table(csv_file) if csv_file else None
+        observers = [each.observe for each in (table, report_file and record) if each]
+        with _progress_bar(data) as progress:
+            inputs = read_data(site.config, data, progress)
+            if not _print(replay.run(record.follow(inputs) if report else inputs), observers):
+                return
+        if table and replay.engine.samples:
+            table.finish()
+        if report_file and replay.engine.samples:
+            report_file.write(render(record, replay, data))
+    _summarise(replay, data)
+
+
+def _print(batches: Iterator[list["Message"]], observers: list[Observer]) -> bool:
+    """Return whether the end was reached. For the observers' sake it is, though nobody reads."""
+    import orjson
+
     options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
     dumps, write = orjson.dumps, sys.stdout.buffer.write
-    with ExitStack() as stack:
-        progress = stack.enter_context(_progress_bar(data))
-        try:
-            for messages in replay.run(read_data(site.config, data, progress)):
-                lines = [dumps({"topic": t, "payload": b}, option=options) for t, b in messages]
-                write(b"".join(lines))
-            sys.stdout.flush()
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return
-    _summarise(replay, data)
+    try:
+        for messages in batches:
+            for observe in observers:
+                observe(messages)
+            write(
+                b"".join([dumps({"topic": t, "payload": b}, option=options) for t, b in messages])
+            )
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return bool(observers) and _print(batches, observers)
+    return True
 
 
 @contextmanager

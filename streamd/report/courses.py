@@ -1,0 +1,47 @@
+"""The whole course of every variable, in memory that does not grow with the record's length."""
+
+import numpy as np
+
+from streamd.plain import Floats
+from streamd.status.envelope import COLUMNS, FINEST, envelope_of, thin
+from streamd.status.traces import ROW, Trace, Traces
+
+MOST_BUCKETS = 1500
+_FEWEST_BUCKETS = 24
+_BUDGET = 64 * 2**20
+_BYTES_PER_BUCKET = 8 * len(COLUMNS) + ROW.size
+_NOTHING = (np.empty((0, len(COLUMNS))), FINEST)
+
+
+class Courses(Traces):
+    """Rows gather until a variable has its share of them, and are then folded into its envelope.
+
+    Variables with a reading share half of the budget and the others the rest, so that the
+    thousands of pipes in a network take no detail from its few gauges.
+    """
+
+    def __init__(self, budget: int = _BUDGET) -> None:
+        super().__init__()
+        self._buckets = budget // 2 // _BYTES_PER_BUCKET
+        self._folded: dict[Trace, tuple[Floats, float]] = {}
+        self._groups: dict[bool, list[Trace]] = {True: [], False: []}
+
+    def admit(self, trace: Trace) -> None:
+        group = self._groups[trace.measured]
+        group.append(trace)
+        # Room is made for a power of two, so the others seldom have to give way.
+        share = self._buckets >> (len(group) - 1).bit_length()
+        trace.limit = ROW.size * max(_FEWEST_BUCKETS, min(share, MOST_BUCKETS))
+        if trace.limit < group[0].limit:
+            for other in group[:-1]:
+                other.limit = trace.limit
+                if other in self._folded or len(other.rows) > other.limit:
+                    self.make_room(other)
+
+    def make_room(self, trace: Trace) -> None:
+        self._folded[trace] = self.envelope(trace, trace.limit // ROW.size)
+        trace.rows.clear()
+
+    def envelope(self, trace: Trace, buckets: int) -> tuple[Floats, float]:
+        folded, width = self._folded.get(trace, _NOTHING)
+        return thin(np.vstack((folded, envelope_of(trace.table()))), buckets, width)
