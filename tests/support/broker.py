@@ -42,6 +42,7 @@ class Broker:
             f"allow_anonymous {str(anonymous).lower()}",
             "max_queued_messages 1000000",
             "set_tcp_nodelay true",
+            *(f"log_type {sort}" for sort in ("error", "warning", "notice", "unsubscribe")),
             f"listener {self.port} 127.0.0.1",
             *settings,
         ]
@@ -52,8 +53,12 @@ class Broker:
             command = [program("mosquitto"), "-c", self._config]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         wait_until(lambda: is_listening(self.port) or self._process.poll() is not None, "a broker")
-        assert self._process.poll() is None, self._log.read_text()
+        assert self._process.poll() is None, self.log
         return self
+
+    @property
+    def log(self):
+        return self._log.read_text()
 
     def signal(self, number):
         self._process.send_signal(number)

@@ -25,6 +25,16 @@ def streamd(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=4 * PATIENCE, **options)
 
 
+def replayed(config, *data):
+    """Return the payloads that `streamd replay` gives, by topic."""
+    run = streamd("replay", config, *data)
+    assert run.returncode == 0, run.stderr
+    topics = {}
+    for line in map(json.loads, run.stdout.splitlines()):
+        topics.setdefault(line["topic"], []).append(line["payload"])
+    return topics
+
+
 def fetch(url):
     """Return a page's status and text. The status is None if nothing listens there."""
     try:
@@ -37,7 +47,8 @@ def fetch(url):
 
 
 class Daemon:
-    def __init__(self, folder, url, config, environment=None):
+    def __init__(self, folder, url, config, environment=None, program=STREAMD):
+        self._program = program
         self.port = free_port()
         self.config = folder / "config.yaml"
         self.state = folder / "state"
@@ -57,7 +68,7 @@ class Daemon:
     def start(self, wait_for="/readyz"):
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
-                [*STREAMD, "run", self.config], stderr=log, env=os.environ | self._environment
+                [*self._program, "run", self.config], stderr=log, env=os.environ | self._environment
             )
         if wait_for:
             self.wait_status(wait_for, 200)

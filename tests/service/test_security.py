@@ -1,0 +1,97 @@
+import subprocess
+
+import pytest
+
+from tests.support.broker import Broker, Client
+from tests.support.daemon import Daemon, streamd
+from tests.support.engine import START
+from tests.support.environment import free_port, program
+
+SENSOR = """
+sensors: {level: {topic: plant/level, error: 0.05}}
+models: {each: {kind: signal, sensors: [level], max_rate: 1}}
+"""
+RESULT = "streamd/estimate/each/level"
+SECRET = "correct horse"
+
+
+def test_a_refused_login_is_reported_and_the_password_stays_secret(tmp_path):
+    users, secret = tmp_path / "users", tmp_path / "secret"
+    subprocess.run([program("mosquitto_passwd"), "-c", "-b", users, "me", SECRET], check=True)
+    secret.write_text(f"in{SECRET}")
+    config = "mqtt: {username: me, password_file: secret}" + SENSOR
+    with (
+        Broker(tmp_path, f"password_file {users}", anonymous=False) as broker,
+        Client(broker, login=("me", SECRET)) as client,
+        Daemon(tmp_path, broker.url, config, {"KEY": SECRET}).start("/healthz") as daemon,
+    ):
+        assert "refused the login" in daemon.wait_log("cannot connect")["reason"]
+        assert "refused the login" in daemon.get("/readyz")[1]
+        secret.write_text(f"{SECRET}\r\n")
+        daemon.wait_status("/readyz", 200)
+        daemon.reload("mqtt: {username: me, password_env: KEY}" + SENSOR)
+        daemon.wait_log('"connected"', 2)
+        client.sample("plant/level", START, 1)
+        client.wait_for(RESULT)
+        shown = [daemon.log, *(daemon.get(route)[1] for route in ("/", "/metrics", "/readyz"))]
+        assert not any("horse" in text for text in shown)
+
+
+@pytest.mark.parametrize(
+    ("mqtt", "complaint"),
+    [
+        ("{username: me, password_file: absent}", "mqtt.password_file: "),
+        ("{username: me, password_env: STREAMD_UNSET}", "mqtt.password_env: "),
+        ("{url: 'mqtts://127.0.0.1:1', tls: {ca: config.yaml}}", "mqtt.tls.ca: "),
+        ("{url: 'mqtt://me:horse@127.0.0.1:1'}", "no login in the URL"),
+    ],
+    ids=range(4),
+)
+def test_missing_credentials_stop_the_start(tmp_path, mqtt, complaint):
+    (tmp_path / "config.yaml").write_text(f"mqtt: {mqtt}")
+    run = streamd("run", tmp_path / "config.yaml")
+    assert (run.returncode, complaint in run.stderr, "horse" in run.stderr) == (2, True, False)
+
+
+def certify(folder, name, *options):
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
+    files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
+    command = [program("openssl"), "req", "-x509", *key, *files, *options]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+
+def test_tls_with_a_client_certificate(tmp_path):
+    signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
+    certify(tmp_path, "ca", "-addext", "keyUsage=keyCertSign")
+    certify(tmp_path, "broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    certify(tmp_path, "me", *signed)
+    port = free_port()
+    listener = [f"listener {port} 127.0.0.1", "require_certificate true"]
+    files = {"cafile": "ca.pem", "certfile": "broker.pem", "keyfile": "broker.key"}
+    listener += [f"{setting} {tmp_path / name}" for setting, name in files.items()]
+    with (
+        Broker(tmp_path, *listener) as broker,
+        Client(broker) as client,
+        Daemon(tmp_path, f"mqtts://127.0.0.1:{port}", SENSOR).start("/healthz") as daemon,
+    ):
+        assert "certificate verify failed" in daemon.wait_log("cannot connect")["reason"]
+        daemon.reload("mqtt: {tls: {ca: ca.pem}}" + SENSOR)
+        daemon.wait_log("cannot connect", 2)
+        daemon.reload("mqtt: {tls: {ca: ca.pem, cert: me.pem, key: me.key}}" + SENSOR)
+        daemon.wait_status("/readyz", 200)
+        for second in range(1000):
+            client.sample("plant/level", START + second, 1)
+        assert client.wait_for(RESULT, 1000)[-1]["seq"] == 1000
+
+
+def test_websockets(tmp_path):
+    port = free_port()
+    listener = [f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4"]
+    with (
+        Broker(tmp_path, *listener) as broker,
+        Client(broker) as client,
+        Daemon(tmp_path, f"ws://127.0.0.1:{port}", SENSOR),
+    ):
+        for second in range(300):
+            client.sample("plant/level", START + second, 1)
+        assert client.wait_for(RESULT, 300)[-1]["seq"] == 300
