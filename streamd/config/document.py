@@ -1,6 +1,8 @@
 """A YAML file as plain text values, with the line of every key."""
 
 import codecs
+import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from streamd.errors import KeyPath, UserError
 
 _MAX_NODES = 2_000_000
 _MAX_DEPTH = 32
+_CODE_FENCE = re.compile(r"^```\w* *(?=\r?$)", re.MULTILINE)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -33,7 +36,7 @@ def read_document(path: Path) -> Document:
         raw = path.read_bytes()
     except OSError as error:
         raise UserError(f"{path}: cannot be read: {error.strerror}") from error
-    text = _decode(raw, path).rstrip("\x1a\x00")
+    text = _tidy(_decode(raw, path))
     document = Document()
     try:
         roots = list(yaml.compose_all(text, Loader=yaml.BaseLoader))
@@ -79,6 +82,12 @@ def _decode(raw: bytes, path: Path) -> str:
     return text.encode("latin-1", errors="replace").decode("latin-1")
 
 
+def _tidy(text: str) -> str:
+    """Undo what editors and copying from a page do unseen. Quoted escapes stay as they are."""
+    text = unicodedata.normalize("NFC", text.rstrip("\x1a\x00")).replace("\u00a0", " ")
+    return _CODE_FENCE.sub("", text)
+
+
 def _syntax_message(path: Path, text: str, error: yaml.MarkedYAMLError) -> str:
     number = error.problem_mark.line + 1 if error.problem_mark else 1
     message = f"{path}:{number}: not valid YAML: {error.problem}"
@@ -87,8 +96,6 @@ def _syntax_message(path: Path, text: str, error: yaml.MarkedYAMLError) -> str:
     line = "".join(text.splitlines()[number - 1 : number])
     if "\t" in line:
         message += "; use spaces, not tabs"
-    elif "\u00a0" in line:
-        message += "; the line has a no-break space, where YAML needs a plain one"
     return message
 
 

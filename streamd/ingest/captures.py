@@ -12,7 +12,7 @@ import orjson
 from streamd.config.settings import Config
 from streamd.errors import DataError
 from streamd.ingest.files import DataFile
-from streamd.ingest.payloads.message import Stamps
+from streamd.ingest.payloads.message import Rules
 from streamd.ingest.router import Router
 from streamd.ingest.samples import Input, Reason, Rejection
 from streamd.ingest.tables.names import readings
@@ -52,7 +52,7 @@ def read_captures(
 class _Capture:
     def __init__(self, config: Config, file: DataFile) -> None:
         self._file = file
-        self._stamps = Stamps(config)
+        self._rules = Rules(config)
         self._topics = {sensor.topic for sensor in config.sensors.values()}
 
     def entries(self, progress: Callable[[int], None]) -> Iterator[Entry]:
@@ -85,7 +85,7 @@ class _Capture:
             raise Unusable(Reason.MALFORMED, _EXPECTED)
         if record.get("tst") is None:
             raise Unusable(Reason.BAD_TIME, _EXPECTED)
-        arrival = self._stamps.read(record["tst"], "auto", "", LATEST)
+        arrival = self._rules.read_time(record["tst"], "auto", "", LATEST)
         if not topic.isascii() and topic not in self._topics:
             # An editor may have saved the file in a code page, or with its accents split off.
             topic = next((t for t in readings(topic) if t in self._topics), topic)

@@ -1,7 +1,7 @@
 """Recorded data, tables and captures alike, as one stream in order of time."""
 
 import heapq
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from operator import itemgetter
@@ -72,10 +72,10 @@ def _fill(
         before += file.size
 
 
-def _drain(spool: Spool, meter: _Meter) -> Iterator[list[Input]]:
+def _drain(spool: Spool, meter: _Meter) -> Iterator[Iterable[Input]]:
     done = 0
-    for inputs in spool.drain():
+    for count, inputs in spool.drain():
         yield inputs
-        done += len(inputs)
+        done += count
         meter.reach(meter.total * (1 - (1 - _SHARE_OF_READING) * (1 - done / spool.count)))
     meter.reach(meter.total)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from streamd.config.settings import Config
 from streamd.config.source import SPARKPLUG
 from streamd.ingest.payloads import DECODERS
-from streamd.ingest.payloads.message import Decoder, Message, Stamps, Target
-from streamd.ingest.samples import Input, Reason, Rejection
+from streamd.ingest.payloads.message import Decoder, Message, Rules, Target
+from streamd.ingest.samples import Input, Rejection
 from streamd.ingest.topics import FilterTree, name_suffix, without_covered
 from streamd.ingest.values import Unusable
 from streamd.timebase import Micros
@@ -23,10 +23,12 @@ Routes = list[tuple[Decoder, str]]
 
 
 class Router:
-    def __init__(self, config: Config) -> None:
-        """Raises UserError if a format needs an extra that is not installed."""
-        self._stamps = Stamps(config)
-        self._largest = config.limits.payload
+    def __init__(self, config: Config, previous: "Router | None" = None) -> None:
+        """Raises UserError if a format needs an extra that is not installed.
+
+        Sparkplug sessions carry on from `previous`, which is left as it was.
+        """
+        self._rules = Rules(config)
         self._own_topics = f"{config.mqtt.prefix}/"
         self._tree: FilterTree[tuple[str, Decoder]] = FilterTree()
         self._routes: dict[str, Routes] = {}
@@ -47,6 +49,10 @@ class Router:
             from streamd.ingest.payloads import sparkplug
 
             self._host = sparkplug.SparkplugHost(metrics, rebirth=config.mqtt.sparkplug.rebirth)
+        if previous is not None:
+            self._rules.adopt(previous._rules)
+            if self._host and previous._host:
+                self._host.adopt(previous._host)
 
     def subscriptions(self) -> list[str]:
         """Return the filters for the main connection."""
@@ -66,23 +72,22 @@ class Router:
 
     def decode(self, topic: str, payload: bytes, retained: bool, arrival: Micros) -> list[Input]:
         """Return what one message gives. Bad input comes back as rejections."""
-        message = Message(topic, payload, retained, arrival, self._stamps)
+        message = Message(topic, payload, retained, arrival, self._rules)
         try:
             routes = self._routes.get(topic)
             if routes is None:
                 routes = self._find_routes(topic)
-            if routes and len(payload) > self._largest:
-                cause = f"{len(payload):,} bytes is over limits.payload ({self._largest:,})"
-                raise Unusable(Reason.TOO_LARGE, cause)
         except Unusable as problem:
             return [message.rejection(problem)]
-        for decoder, message.suffix in routes:
-            start = len(message.inputs)
+        for decoder, suffix in routes:
+            message.suffix, start = suffix, len(message.inputs)
             try:
+                if decoder is not self._host:  # It must first know whether a birth is being lost.
+                    message.check_size()
                 decoder.decode(message)
             except Unusable as problem:
                 message.inputs.append(message.rejection(problem))
-            if self._declared and message.suffix:
+            if self._declared and suffix:
                 fresh = message.inputs[start:]
                 message.inputs[start:] = [i for i in fresh if i.sensor not in self._declared]
         if len(routes) > 1:

@@ -29,16 +29,20 @@ class Target:
         self.good = settings.good_quality
 
 
-class Stamps:
-    """Reads the time stamps in payloads."""
+class Rules:
+    """What the config says about every payload: its limits, and how to read its time stamps."""
 
     def __init__(self, config: Config) -> None:
+        self.largest = config.limits.payload
         self.future = from_seconds(config.limits.future)
         self._zone = config.timezone
         self._day_first = config.day_first
         self._latest: dict[str, Micros] = {}
 
-    def read(self, stamp: object, unit: str, sensor: str, arrival: Micros) -> Micros:
+    def adopt(self, previous: "Rules") -> None:
+        self._latest = dict(previous._latest)
+
+    def read_time(self, stamp: object, unit: str, sensor: str, arrival: Micros) -> Micros:
         if isinstance(stamp, str):
             if not stamp.replace(".", "", 1).isdecimal() or len(stamp) > 30:
                 return self._read_text(stamp, sensor, arrival)
@@ -74,10 +78,10 @@ class Stamps:
 class Message:
     """One MQTT message, and the inputs that the decoders have taken from it so far."""
 
-    __slots__ = ("_json", "_stamps", "arrival", "inputs", "payload", "retained", "suffix", "topic")
+    __slots__ = ("_json", "_rules", "arrival", "inputs", "payload", "retained", "suffix", "topic")
 
     def __init__(
-        self, topic: str, payload: bytes, retained: bool, arrival: Micros, stamps: Stamps
+        self, topic: str, payload: bytes, retained: bool, arrival: Micros, rules: Rules
     ) -> None:
         self.topic = topic
         self.payload = payload
@@ -85,8 +89,13 @@ class Message:
         self.arrival = arrival
         self.suffix = ""
         self.inputs: list[Input] = []
-        self._stamps = stamps
+        self._rules = rules
         self._json = _UNPARSED
+
+    def check_size(self) -> None:
+        if (size := len(self.payload)) > self._rules.largest:
+            cause = f"{size:,} bytes is over limits.payload ({self._rules.largest:,})"
+            raise Unusable(Reason.TOO_LARGE, cause)
 
     def json(self) -> Any:
         if self._json is _UNPARSED:
@@ -119,8 +128,8 @@ class Message:
             if self.retained:
                 raise Unusable(Reason.RETAINED, "a retained value with no time stamp may be old")
             return self.arrival
-        time = self._stamps.read(stamp, target.time_unit, name, self.arrival)
-        if time > self.arrival + self._stamps.future:
+        time = self._rules.read_time(stamp, target.time_unit, name, self.arrival)
+        if time > self.arrival + self._rules.future:
             raise Unusable(
                 Reason.FUTURE,
                 f"its time, {rfc3339(time)}, is ahead by more than limits.future; "

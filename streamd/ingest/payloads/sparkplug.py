@@ -5,7 +5,8 @@ births declared, for as long as that node's session lasts.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 from streamd.config.source import DEVICE_TYPES, NODE_TYPES, SPARKPLUG, sparkplug_address
@@ -17,8 +18,8 @@ from streamd.ingest.values import Unusable, show
 from streamd.timebase import SECOND, Micros
 
 MOST_NODES = 20_000
-MOST_DEVICES = 10_000
-MOST_ALIASES = 2_000_000
+MOST_METRICS = 1_000_000
+"""Declared by all births together. Each device counts as ten."""
 REBIRTH_INTERVAL = 30 * SECOND
 
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
@@ -31,17 +32,26 @@ Wanted = dict[bytes, list[Target]]
 """Sensors by the name of their metric."""
 
 
+NodeId = tuple[str, str]
+"""The group and the edge node."""
+
+
 @dataclass(slots=True)
 class _Device:
     """What one birth declared, for a device or for the node itself."""
 
-    wanted: list[tuple[Wanted, str]]
     born: bool = False
     dead: bool = False
     aliases: dict[int, bytes] = field(default_factory=dict)
     datatypes: dict[bytes, int] = field(default_factory=dict)
+    wanted: list[tuple[Wanted, str]] = field(default_factory=list)
+    """The sensors that listen to it, each group with what to add to their names."""
     sensors: dict[str, None] = field(default_factory=dict)
     """Those that have had a value from it, in order."""
+
+    @property
+    def size(self) -> int:
+        return 10 + max(len(self.aliases), len(self.datatypes))
 
 
 @dataclass(slots=True)
@@ -68,10 +78,27 @@ class SparkplugHost:
         self._topics: FilterTree[None] = FilterTree()
         for topic_filter in self._filters:
             self._topics.add(topic_filter, None)
-        self._nodes: dict[tuple[str, str], _Node] = {}
-        self._aliases = 0
-        self._asked: dict[tuple[str, str], Micros] = {}
+        self._nodes: dict[NodeId, _Node] = {}
+        self._size = 0
+        self._asked: dict[NodeId, Micros] = {}
         self._requests: dict[str, bytes] = {}
+
+    def adopt(self, previous: "SparkplugHost") -> None:
+        """Carry on the sessions of the nodes that both listen to, as after a new config."""
+        for key, old in previous._nodes.items():
+            if not self.wants(f"{SPARKPLUG}{key[0]}/NDATA/{key[1]}"):
+                continue
+            node = self._nodes[key] = replace(old, devices={})
+            for device_id, device in old.devices.items():
+                try:
+                    wanted = self._wanted(key, device_id)
+                except Unusable:
+                    continue
+                names = {t.name + suffix for w, suffix in wanted for t in chain(*w.values())}
+                sensors = {name: None for name in device.sensors if name in names}
+                node.devices[device_id] = replace(device, wanted=wanted, sensors=sensors)
+                self._size += device.size
+        self._asked = {key: time for key, time in previous._asked.items() if key in self._nodes}
 
     def subscriptions(self) -> list[str]:
         return list(self._filters)
@@ -97,59 +124,82 @@ class SparkplugHost:
     def decode(self, message: Message) -> None:
         _, group, kind, node_id, *rest = message.topic.split("/")
         key, device_id = (group, node_id), rest[0] if rest else None
-        payload = self._parse(message.payload)
         node = self._node(key)
+        try:
+            payload = self._parse(message, kind)
+        except Unusable:
+            # Its aliases may differ from the last birth's, which must not be used in their place.
+            if kind.endswith("BIRTH"):
+                ids = [each for each in node.devices if device_id in (None, each)]
+                message.inputs += self._end(node, ids, "a birth was unreadable", message.arrival)
+            raise
         if kind == "NDEATH":
             self._node_death(message, node, payload)
             return
         if kind == "NBIRTH":
-            cause = f"edge node {show(node_id)} began a new session"
-            message.inputs += self._end(
-                node, [d for d in node.devices if d], cause, message.arrival
-            )
-            node.session, node.seq, node.dead = _session(payload), None, False
+            self._node_birth(message, node, payload)
         self._check_sequence(message, key, node, payload)
-        if (device := self._device(key, node, device_id)) is None:
-            return
+        device = self._device(key, node, device_id)
         if kind == "DDEATH":
             time = min(payload.timestamp * 1000 or message.arrival, message.arrival)
             message.inputs += self._end(node, [device_id], f"device {show(device_id)} died", time)
-            node.devices[device_id] = _Device(device.wanted, dead=True)
+            self._device(key, node, device_id).dead = True
         elif kind.endswith("BIRTH"):
             self._birth(message, device, payload)
             node.dead = False
-        elif node.dead or device.dead or not self._read_metrics(message, device, payload):
+        elif not device.wanted:
+            return
+        elif node.dead or device.dead or not _read_metrics(message, device, payload):
             self._ask_for_birth(key, message.arrival)
             advice = "" if self._rebirth else "; mqtt.sparkplug.rebirth would ask for one"
             raise Unusable(Reason.NO_BIRTH, f"data that no birth has declared{advice}")
         elif not device.born:
             self._ask_for_birth(key, message.arrival)
 
-    def _parse(self, raw: bytes) -> Any:
+    def _parse(self, message: Message, kind: str) -> Any:
         from google.protobuf.message import DecodeError
 
+        message.check_size()
+        if not message.payload and not kind.endswith("DEATH"):
+            raise Unusable(Reason.EMPTY, "the payload is empty")
         try:
-            return self._payload.FromString(raw)
+            return self._payload.FromString(message.payload)
         except DecodeError:
             raise Unusable(Reason.MALFORMED, "not a Sparkplug B payload") from None
 
-    def _node(self, key: tuple[str, str]) -> _Node:
+    def _node(self, key: NodeId) -> _Node:
         if key not in self._nodes:
             if len(self._nodes) >= MOST_NODES:
                 raise Unusable(Reason.LIMIT, f"more than {MOST_NODES:,} edge nodes")
             self._nodes[key] = _Node()
         return self._nodes[key]
 
-    def _device(self, key: tuple[str, str], node: _Node, device_id: str | None) -> _Device | None:
+    def _device(self, key: NodeId, node: _Node, device_id: str | None) -> _Device:
         if device_id not in node.devices:
-            address = "/".join(key if device_id is None else (*key, device_id))
-            wanted = [(w, name_suffix(levels)) for w, levels in self._addresses.match(address)]
-            if not wanted:
-                return None
-            if len(node.devices) >= MOST_DEVICES:
-                raise Unusable(Reason.LIMIT, f"more than {MOST_DEVICES:,} devices on one node")
-            node.devices[device_id] = _Device(wanted)
+            device = _Device(wanted=self._wanted(key, device_id))
+            self._grow(device.size)
+            node.devices[device_id] = device
         return node.devices[device_id]
+
+    def _wanted(self, key: NodeId, device_id: str | None) -> list[tuple[Wanted, str]]:
+        address = "/".join(key if device_id is None else (*key, device_id))
+        return [(wanted, name_suffix(levels)) for wanted, levels in self._addresses.match(address)]
+
+    def _grow(self, size: int) -> None:
+        if self._size + size > MOST_METRICS:
+            raise Unusable(Reason.LIMIT, f"more than {MOST_METRICS:,} Sparkplug metrics")
+        self._size += size
+
+    def _node_birth(self, message: Message, node: _Node, payload: Any) -> None:
+        session = _session(payload)
+        ids = [device_id for device_id in node.devices if device_id is not None]
+        if session is None or session != node.session:
+            cause = f"topic {show(message.topic)}: the edge node began a new session"
+            message.inputs += self._end(node, ids, cause, message.arrival)
+        else:  # A rebirth: the devices are still there, and are about to declare themselves again.
+            for device_id in ids:
+                self._forget(node.devices[device_id])
+        node.session, node.seq, node.dead = session, None, False
 
     def _node_death(self, message: Message, node: _Node, payload: Any) -> None:
         session = _session(payload)
@@ -159,16 +209,14 @@ class SparkplugHost:
             message.inputs += self._end(node, list(node.devices), cause, message.arrival)
             node.seq, node.dead = None, True
 
-    def _end(self, node: _Node, ids: list[str | None], cause: str, time: Micros) -> list[Input]:
+    def _end(self, node: _Node, ids: Sequence[str | None], cause: str, time: Micros) -> list[Input]:
         inputs: list[Input] = []
         for device in map(node.devices.pop, ids):
-            self._aliases -= len(device.aliases)
+            self._size -= device.size
             inputs += (Rejection(Reason.OFFLINE, cause, name, time) for name in device.sensors)
         return inputs
 
-    def _check_sequence(
-        self, message: Message, key: tuple[str, str], node: _Node, payload: Any
-    ) -> None:
+    def _check_sequence(self, message: Message, key: NodeId, node: _Node, payload: Any) -> None:
         if not payload.HasField("seq"):
             return
         if node.seq is not None and payload.seq != (expected := (node.seq + 1) % 256):
@@ -177,50 +225,26 @@ class SparkplugHost:
             self._ask_for_birth(key, message.arrival)
         node.seq = payload.seq
 
+    def _forget(self, device: _Device) -> None:
+        self._size -= device.size
+        device.aliases, device.datatypes, device.born = {}, {}, False
+        self._size += device.size
+
     def _birth(self, message: Message, device: _Device, payload: Any) -> None:
-        self._aliases -= len(device.aliases)
-        device.aliases, device.datatypes, device.born, device.dead = {}, {}, True, False
-        if self._aliases + len(payload.metrics) > MOST_ALIASES:
-            raise Unusable(Reason.LIMIT, f"more than {MOST_ALIASES:,} Sparkplug aliases")
-        for metric in payload.metrics:
-            if metric.HasField("alias"):
-                device.aliases[metric.alias] = metric.name
-            for name, member in _members(metric.name, metric):
-                if any(name in wanted for wanted, _ in device.wanted):
-                    device.datatypes[name] = member.datatype
-        self._aliases += len(device.aliases)
-        self._read_metrics(message, device, payload)
-        for wanted, suffix in device.wanted:
-            for name in () if suffix else sorted(wanted.keys() - device.datatypes.keys()):
+        self._forget(device)
+        aliases = {m.alias: m.name for m in payload.metrics if m.HasField("alias")}
+        datatypes = {
+            n: m.datatype for each in payload.metrics for n, m in _members(each.name, each)
+        }
+        self._grow(max(len(aliases), len(datatypes)))
+        device.aliases, device.datatypes, device.born, device.dead = aliases, datatypes, True, False
+        _read_metrics(message, device, payload)
+        for wanted, _ in device.wanted:
+            for name in sorted(wanted.keys() - datatypes.keys()):
                 if not (target := wanted[name][0]).settings.is_wildcard:
-                    message.suffix = ""
                     message.refuse(target, Reason.MISSING, f"the birth has no metric {show(name)}")
 
-    def _read_metrics(self, message: Message, device: _Device, payload: Any) -> bool:
-        """Add the wanted values, and return whether every metric could be understood."""
-        understood = True
-        for metric in payload.metrics:
-            name = metric.name or (metric.HasField("alias") and device.aliases.get(metric.alias))
-            if not name:
-                understood = False
-                continue
-            for path, member in _members(name, metric):
-                for wanted, message.suffix in device.wanted:
-                    for target in wanted.get(path, ()):
-                        stamp = member.timestamp or metric.timestamp or payload.timestamp
-                        datatype = member.datatype or device.datatypes.get(path, 0)
-                        if metric.is_historical or member.is_historical:
-                            message.refuse(target, Reason.HISTORICAL, f"{show(path)} is history")
-                        elif datatype or member.WhichOneof("value") not in _INTEGERS:
-                            value = _value(member, datatype)
-                            message.add(target, value, stamp or None, _quality(member), _is_good)
-                            device.sensors[target.name + message.suffix] = None
-                        else:
-                            understood = False
-        message.suffix = ""
-        return understood
-
-    def _ask_for_birth(self, key: tuple[str, str], now: Micros) -> None:
+    def _ask_for_birth(self, key: NodeId, now: Micros) -> None:
         if not self._rebirth or abs(now - self._asked.get(key, -(2**62))) < REBIRTH_INTERVAL:
             return
         self._asked[key] = now
@@ -240,6 +264,32 @@ def _node_filter(address: str) -> str:
     if node == "#":
         return f"{SPARKPLUG}#" if group == "#" else f"{SPARKPLUG}{group}/#"
     return f"{SPARKPLUG}{group}/+/{node}/#"
+
+
+def _read_metrics(message: Message, device: _Device, payload: Any) -> bool:
+    """Add the wanted values, and return whether every metric could be understood."""
+    understood = True
+    for metric in payload.metrics:
+        name = metric.name or (metric.HasField("alias") and device.aliases.get(metric.alias))
+        if not name:
+            understood = False
+            continue
+        for path, member in _members(name, metric):
+            for wanted, suffix in device.wanted:
+                message.suffix = suffix
+                for target in wanted.get(path, ()):
+                    stamp = member.timestamp or metric.timestamp or payload.timestamp
+                    datatype = member.datatype or device.datatypes.get(path, 0)
+                    if metric.is_historical or member.is_historical:
+                        message.refuse(target, Reason.HISTORICAL, f"{show(path)} is history")
+                    elif datatype or member.WhichOneof("value") not in _INTEGERS:
+                        value = _value(member, datatype)
+                        message.add(target, value, stamp or None, _quality(member), _is_good)
+                        device.sensors[target.name + suffix] = None
+                    else:  # Without its type, 255 may as well be -1.
+                        understood = False
+    message.suffix = ""
+    return understood
 
 
 def _members(name: bytes, metric: Any) -> Iterator[tuple[bytes, Any]]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +66,8 @@ class Clock:
         start = self._settings.start
         self._start = from_datetime(start.replace(tzinfo=start.tzinfo or self.zone)) if start else 0
         self._unit = "auto"
+        self.day_first: bool | None = None
+        """Known once a date has needed it."""
         self._read = self._choose_reader(
             [entry for entry in examples if re.search(r"\d", entry[1])]
         )
@@ -115,9 +116,8 @@ class Clock:
             return self._read_text
         if unit == "excel":
             return self._read_serial
-        stated = unit or next(
-            (_UNIT_OF[w] for w in re.split(r"\W+", heading) if w in _UNIT_OF), None
-        )
+        words = (_UNIT_OF[word] for word in re.split(r"\W+", heading) if word in _UNIT_OF)
+        stated = unit or next(words, "")
         if not stated and mostly(lambda text: _COMPACT.fullmatch(text) is not None, texts):
             return self._read_compact
         if not stated and self._is_serial(heading, examples):
@@ -193,10 +193,11 @@ class Clock:
         return localize(wall, self.zone)
 
     def _is_day_first(self) -> bool:
-        return self._day_first
+        if self.day_first is None:
+            self.day_first = self._settle_day_first()
+        return self.day_first
 
-    @cached_property
-    def _day_first(self) -> bool:
+    def _settle_day_first(self) -> bool:
         """Read on until the dates settle their order, and hold the setting against them."""
         proofs: dict[bool, list[tuple[int, str]]] = {True: [], False: []}
         dates: dict[tuple[int, int, str], tuple[int, str]] = {}
@@ -235,16 +236,13 @@ class Clock:
 
     def _refuse_year_first(self, dates: dict[tuple[int, int, str], tuple[int, str]]) -> None:
         """26/01/15 and then 26/01/16 are two days in a row, and not a year apart."""
+        steady = len({date[0] for date in dates}) < len({date[2] for date in dates})
         for (first, second, last), (line, text) in dates.items():
-            if len(last) == 2 and (first > 31 or (first, second, f"{int(last) - 1:02}") in dates):
-                if (
-                    len({date[0] for date in dates}) < len({date[2] for date in dates})
-                    or first > 31
-                ):
-                    raise DataError(
-                        f"{self._name}:{line}: {text} seems to start with the year; say so in "
-                        'data.time_format, as in "%y/%m/%d %H:%M"'
-                    )
+            if len(last) == 2 and steady and (first, second, f"{int(last) - 1:02}") in dates:
+                raise DataError(
+                    f"{self._name}:{line}: {text} seems to start with the year; say so in "
+                    'data.time_format, as in "%y/%m/%d %H:%M"'
+                )
 
 
 def _is_spelt(text: str) -> bool:

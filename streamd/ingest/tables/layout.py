@@ -39,6 +39,7 @@ _QUALITY_NAMES = (
 )
 _QUALITY_SUFFIX = re.compile(r"(?i)(.+?)[\s._:/(\[-]+(quality|qual|q|qc|status|flag)[)\]]?")
 _CANDIDATES = 12
+_CELLS_TO_LOOK_AT = 20_000
 
 
 @dataclass
@@ -73,7 +74,8 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
             break
         head = sheet.head()
         for index in _header_candidates(head, settings.header, catalog):
-            header = _Header(sheet, head[index], head[index + 1 :], settings, catalog)
+            depth = max(_CELLS_TO_LOOK_AT // len(head[index][1]), 20)
+            header = _Header(sheet, head[index], head[index + 1 :][:depth], settings, catalog)
             try:
                 layout = header.layout()
             except DataError as error:
@@ -217,6 +219,18 @@ class _Header:
         knowing = [
             i for i in (*named, *texts) if any(map(self._catalog.knows, set(self._cells(i))))
         ]
+        if self._catalog.takes_all:
+            strong = [
+                index
+                for index in named
+                if index in texts and squeeze(self._names[index]) in _TAG_NAMES[:5]
+            ]
+            filled = [
+                index
+                for index in texts
+                if self._cells(index) and not looks_like_flags(self._cells(index))
+            ]
+            return (named or filled) if values else strong
         if knowing or not values or self._wanted.intersection(values):
             return knowing
         return named

@@ -57,7 +57,7 @@ def is_number(cell: str) -> bool:
 
 
 class Numbers:
-    """Reads one table's numbers. Only 1,234 and 1.234 need the rest of the file to be understood."""
+    """Reads one table's numbers. Only 1,234 and 1.234 need the rest of the file to settle them."""
 
     def __init__(
         self,

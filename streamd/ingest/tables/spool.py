@@ -2,10 +2,10 @@
 
 import heapq
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import repeat
-from typing import IO, Any, Self
+from typing import IO, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,14 +29,15 @@ def join(parts: list[Records]) -> Records:
 
 
 class Spool:
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, key: Literal["time", "sensor"] = "time") -> None:
+        self._key = key
         self.count = 0
         self._catalog = catalog
         self._file: IO[bytes] | None = None
         self._waiting: list[Records] = []
         self._written = 0
         self._runs: list[tuple[int, int, int]] = []
-        """For each run: the time of its next record, that record's index, and the run's end."""
+        """For each run: the key of its next record, that record's index, and the run's end."""
 
     def __enter__(self) -> Self:
         return self
@@ -53,25 +54,26 @@ class Spool:
 
     def _write_run(self) -> None:
         run = join(self._waiting)
-        run = run.take(np.argsort(run["time"], kind="stable"))
+        run = run.take(np.argsort(run[self._key], kind="stable"))
         with _disk_errors():
             self._file = self._file or tempfile.TemporaryFile(prefix="streamd-")  # noqa: SIM115
             self._file.write(run.tobytes())
             self._file.flush()
-        self._runs.append((int(run["time"][0]), self._written, self.count))
+        self._runs.append((int(run[self._key][0]), self._written, self.count))
         self._waiting, self._written = [], self.count
 
-    def drain(self) -> Iterator[list[Input]]:
-        """Yield everything by time, and within one time in the order of the config."""
+    def drain(self) -> Iterator[tuple[int, Iterable[Input]]]:
+        """Yield counted slices, by time, and within one time in the order of the config."""
         names = np.array(self._catalog.names, dtype=object)
         rank = np.argsort(self._catalog.order())
-        for records in self._merged():
+        for records in self.batches():
             records = records.take(np.lexsort((rank[records["sensor"]], records["time"])))
             for start in range(0, len(records), _SLICE):
-                yield self._inputs(records[start : start + _SLICE], names)
+                some = records[start : start + _SLICE]
+                yield len(some), self._inputs(some, names)
 
-    def _merged(self) -> Iterator[Records]:
-        """Yield batches that follow one another in time, each unsorted within itself."""
+    def batches(self) -> Iterator[Records]:
+        """Yield batches that follow one another by the key, each unsorted within itself."""
         if self._runs and self.count > self._written:
             self._write_run()
         pending, runs = self._waiting, self._runs
@@ -82,12 +84,12 @@ class Spool:
             _, start, end = heapq.heappop(runs)
             block = self._read(start, min(size + 1, end - start))
             if len(block) > size:
-                heapq.heappush(runs, (int(block["time"][size]), start + size, end))
+                heapq.heappush(runs, (int(block[self._key][size]), start + size, end))
             pending.append(block[:size])
             held += len(pending[-1])
             if runs and held >= enough:
                 records = join(pending)
-                ready = records["time"] < runs[0][0] + (held > 8 * RUN)
+                ready = records[self._key] < runs[0][0] + (held > 8 * RUN)
                 yield records.compress(ready)
                 pending = [records.compress(~ready)]
                 held = len(pending[0])
@@ -100,12 +102,15 @@ class Spool:
             self._file.seek(start * RECORD.itemsize)
             return np.frombuffer(self._file.read(count * RECORD.itemsize), RECORD)
 
-    def _inputs(self, records: Records, names: NDArray[np.object_]) -> list[Input]:
+    def _inputs(self, records: Records, names: NDArray[np.object_]) -> Iterable[Input]:
         sensors, times = names[records["sensor"]].tolist(), records["time"].tolist()
         fields = zip(sensors, times, records["value"].tolist(), repeat(0.0))
-        # Calling Sample itself would run Python code for each one, and take twice as long.
-        inputs: list[Input] = list(map(tuple.__new__, repeat(Sample), fields))
-        for index in np.flatnonzero(records["note"] >= 0).tolist():
+        # Calling Sample itself runs Python code, and a list of them wakes the garbage collector.
+        samples: Iterator[Input] = map(tuple.__new__, repeat(Sample), fields)
+        if not (rejected := np.flatnonzero(records["note"] >= 0).tolist()):
+            return samples
+        inputs = list(samples)
+        for index in rejected:
             _, line, _, note = records[index].item()
             reason, file, cause = self._catalog.notes[note]
             detail = f"{file}:{line:.0f}: {sensors[index]}: {cause}"

@@ -1,5 +1,6 @@
 """Reading one table, a block of rows at a time."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain, compress
@@ -14,16 +15,18 @@ from streamd.ingest.files import DataFile
 from streamd.ingest.samples import Reason, Rejection
 from streamd.ingest.tables.clock import NO_TIME, Clock
 from streamd.ingest.tables.layout import Layout, Part, find_layout
-from streamd.ingest.tables.names import Catalog, tidy
+from streamd.ingest.tables.names import Catalog, loose, tidy
 from streamd.ingest.tables.numbers import Numbers, is_number
 from streamd.ingest.tables.quality import Flags
 from streamd.ingest.tables.sheets import Block, text_sheets, workbook_sheets
 from streamd.ingest.tables.spool import RECORD, Records, join
+from streamd.ingest.tables.time_columns import is_date
 from streamd.ingest.tables.timeline import Timeline
 from streamd.ingest.values import Unusable, show
 from streamd.plain import Floats
 
 _READING, _NOTHING = -1, -2
+_SUMMARY = re.compile(r"(?i)(?:totals?|summe?|min(?:imum)?|max(?:imum)?|mean|average|avg):?")
 _CACHED = 200_000
 _MOST_NOTES = 100_000
 
@@ -86,8 +89,22 @@ class Table:
         )
         flags = sorted({layout.quality[column] for column in values if column in layout.quality})
         self._flags = Flags(self.name, data.good_quality, partial(self._cells, flags))
-        self._clocks = [self._clock(part, config) for part in layout.parts]
-        self._timelines = [Timeline(self.name, clock, config) for clock in self._clocks]
+        self.clocks = [self._clock(part, config) for part in layout.parts]
+        self._timelines = [Timeline(self.name, clock, config) for clock in self.clocks]
+
+    def stated_units(self) -> dict[str, str]:
+        """Return the units that a row below the header gives, or a long table's unit column."""
+        layout, names = self.layout, self.layout.names
+        rows = [[tidy(cell) for cell in cells] for _, cells in layout.body]
+        if layout.tag is not None:
+            columns = [i for i, name in enumerate(names) if loose(name) in ("unit", "units", "uom")]
+            full = [row for row in rows if len(row) == len(names)]
+            return {row[layout.tag]: row[i] for row in full for i in columns[:1] if row[i]}
+        if not rows or any(is_number(cell) or is_date(cell) for cell in rows[0]):
+            return {}
+        return {
+            name: unit.strip("[]()") for name, unit in zip(names, rows[0], strict=False) if unit
+        }
 
     def _blocks(self) -> Iterator[Block]:
         return self.layout.sheet.blocks(self.layout.line, len(self.layout.names))
@@ -159,7 +176,7 @@ class Table:
         return Rejection(reason, detail)
 
     def _read_part(self, index: int, block: Block, rejections: list[Rejection]) -> Records:
-        feeds, clock = self._feeds[index], self._clocks[index]
+        feeds, clock = self._feeds[index], self.clocks[index]
         if not feeds or not block.lines:
             return join([])
         stamps = clock.stamps(block)
@@ -203,7 +220,7 @@ class Table:
         if names != self.layout.names and sorted(names) == sorted(self.layout.names):
             cause = "the header comes again with its columns in another order; split the file here"
             raise DataError(f"{self.name}:{block.lines[row]}: {cause}")
-        if names == self.layout.names or names[0].startswith("#"):
+        if names == self.layout.names or names[0].startswith("#") or _is_summary(names):
             return False
         return any(is_number(cells[column]) for column, _ in feeds)
 
@@ -293,6 +310,10 @@ class Table:
                 # In a wide table an empty cell is no reading, whatever its row's flag says.
                 if flag in bad and (own_notes[row] != _NOTHING or self.layout.tag is not None):
                     own_notes[row] = bad[flag]
+
+
+def _is_summary(cells: list[str]) -> bool:
+    return any(map(_SUMMARY.fullmatch, cells[:4]))
 
 
 def _pick(cells: list[str], rows: Sequence[int] | None) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from streamd.ingest.tables.names import loose, split_unit, tidy
@@ -12,6 +12,7 @@ from streamd.ingest.times import has_zone, numeric_date, parse_moment
 from streamd.ingest.values import Unusable
 
 DURATION = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?")
+_DIGIT = re.compile(r"\d")
 _PARTS = {
     "year": "year yr yyyy yy jahr année annee año rok",
     "month": "month mon mo monat mois mes miesiąc",
@@ -104,7 +105,7 @@ def is_time_name(name: str) -> bool:
 
 def is_date(cell: str) -> bool:
     text = tidy(cell[:100])
-    if len(text) < 6 or is_number(text):
+    if len(text) < 6 or text.replace(".", "", 1).isdecimal() or is_number(text):
         return False
     try:
         parse_moment(text, UTC, lambda: int((numeric_date(text) or "0000")[1]) > 12)
@@ -119,7 +120,7 @@ def _is_clock(cell: str) -> bool:
 
 def mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
     """Whether a column's cells pass a test, with allowance for rows of units and for bad cells."""
-    some = [cell for cell in cells if any(map(str.isdigit, cell[:40]))][:12]
+    some = list(islice(filter(_DIGIT.search, cells), 12))
     return bool(some) and 2 * sum(map(test, some)) >= len(some)
 
 

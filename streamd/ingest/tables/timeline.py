@@ -58,7 +58,7 @@ class Timeline:
         if not doubtful.any():
             return records
         self._held.append((records[doubtful], lines[doubtful], latest[doubtful]))
-        return records[~doubtful]
+        return records.compress(~doubtful)
 
     def finish(self) -> tuple[Records, list[Rejection]]:
         self._refuse_suspect()
