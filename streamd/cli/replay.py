@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -54,7 +54,7 @@ def command(
     _summarise(replay, data)
 
 
-def _print(batches: Iterator[list["Message"]], observers: list[Observer]) -> bool:
+def _print(batches: Iterator[list["Message"]], observers: Sequence[Observer]) -> bool:
     """Return whether the end was reached. For the observers' sake it is, though nobody reads."""
     import orjson
 

@@ -8,7 +8,7 @@ from streamd.status.traces import ROW, Trace, Traces
 
 MOST_BUCKETS = 1500
 _FEWEST_BUCKETS = 24
-_BUDGET = 64 * 2**20
+_BUDGET = 200 * 10**6
 _BYTES_PER_BUCKET = 8 * len(COLUMNS) + ROW.size
 _NOTHING = (np.empty((0, len(COLUMNS))), FINEST)
 

@@ -14,7 +14,7 @@ from streamd.errors import RunError, UserError
 
 
 class Output:
-    """An older file of the same name stays as it is until there is something to put in its place."""
+    """An older file of the same name stays as it is until there is something to write."""
 
     def __init__(self, option: str, path: Path) -> None:
         self._label, self._path = f"{option} {path}", path

@@ -24,6 +24,7 @@ from streamd.service.sessions import MainSession, SparkplugSession
 from streamd.service.store import Store, StoreError
 from streamd.service.telemetry import Telemetry
 from streamd.service.workers import Workers, make_workers
+from streamd.status import routes as status_page
 from streamd.timebase import from_seconds
 
 _TICK = 0.1
@@ -41,6 +42,7 @@ async def run_daemon(site: Site) -> None:
         stack.push_async_callback(workers.close)
         daemon = Daemon(site, store, workers)
         app = http.make_app(daemon.health, daemon.readiness, daemon.scrape)
+        status_page.mount(app, daemon)
         server = await http.serve(app, site.config.http)
         stack.push_async_callback(server.cleanup)
         host, port = server.addresses[0][:2]

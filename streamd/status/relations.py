@@ -1,4 +1,4 @@
-"""What belongs together in a picture: variables with their sensors and alarms, alarms with a map."""
+"""What belongs together in a picture: variables, their sensors, their alarms and a map."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Generic, Protocol, TypeVar, get_args
