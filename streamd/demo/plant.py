@@ -4,7 +4,7 @@ Every day a pressure gauge drifts and is recalibrated, and later a main bursts a
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -44,7 +44,7 @@ class Snapshot:
     """What the script has just done, in words."""
 
 
-def simulate(start: Micros, seed: int = 0) -> Iterator[Snapshot]:
+def simulate(start: Micros, seed: int = 0) -> Generator[Snapshot, None, None]:
     """Yield the town at every step of its model, for ever. `start` is a whole hour."""
     config = load_site(CONFIG).config
     (settings,) = config.models.values()
@@ -70,7 +70,7 @@ def simulate(start: Micros, seed: int = 0) -> Iterator[Snapshot]:
 
 
 def _read(truth: float, error: ErrorBound | None, rng: np.random.Generator) -> float:
-    """Add noise, leaving room in the bound for rounding and for its being a share of the reading."""
+    """Add noise, with room for rounding and for the bound being a share of the reading."""
     noise = 0.95 * error.half_width(truth) * rng.uniform(-1, 1) if error else 0.0
     return round(truth + noise, 3)
 

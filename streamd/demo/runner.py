@@ -1,0 +1,103 @@
+"""The demo: the simulated town publishes to a real broker, and a real daemon watches it."""
+
+import asyncio
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from streamd.config.document import read_document
+from streamd.config.service import MqttSettings
+from streamd.demo.plant import Snapshot, simulate
+from streamd.demo.processes import HOST, Child, broker_command, child, free_port
+from streamd.demo.screen import Screen
+from streamd.service.client import Client
+from streamd.timebase import SECOND, Micros, rfc3339
+
+_HERE = Path(__file__).parent
+_DAY = 86400 * SECOND
+_STATUS_PORT = 9480
+
+
+async def run_demo(duration: float, pace: float, listen: str | None) -> None:
+    show = asyncio.ensure_future(_show(duration, pace, listen))
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, show.cancel)
+    with suppress(asyncio.CancelledError):
+        await show
+
+
+async def _show(duration: float, pace: float, listen: str | None) -> None:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamd-demo-")))
+        port = free_port()
+        name, command = broker_command(folder, port)
+        await stack.enter_context(child(name, command, folder / "broker.log")).listening_on(port)
+
+        start = time.time_ns() // 1000 // _DAY * _DAY
+        url, listen = f"mqtt://{HOST}:{port}", listen or f"{HOST}:{free_port(_STATUS_PORT)}"
+        config = _town_config(start, url, listen)
+        path = folder / "town.yaml"
+        path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+        command = [sys.executable, "-m", "streamd", "run", str(path)]
+        daemon = stack.enter_context(child("the daemon", command, folder / "daemon.log"))
+
+        print(f"Broker ({name}): {url}\nStatus page: http://{listen}/\nConfig: {path}")
+        print("Ctrl-C ends the demo.", flush=True)
+        async with Client(MqttSettings(url=url)).connected() as client:
+            await client.subscribe("#")
+            while await _next(client, daemon, 0.2, None) != "status":
+                pass
+            topics = {sensor: settings["topic"] for sensor, settings in config["sensors"].items()}
+            with Screen() as screen, closing(simulate(start)) as town:
+                await _play(client, daemon, screen, topics, town, pace, duration)
+
+
+def _town_config(start: Micros, url: str, listen: str) -> dict[str, Any]:
+    config: dict[str, Any] = read_document(_HERE / "town.yaml").data
+    for model in config["models"].values():
+        if "inp" in model:
+            model |= {"inp": str(_HERE / model["inp"]), "start": rfc3339(start)}
+    # The town's clock starts today and runs far ahead of ours.
+    limits = {"future": "36500d"}
+    return config | {"mqtt": {"url": url}, "http": {"listen": listen}, "limits": limits}
+
+
+async def _play(
+    client: Client,
+    daemon: Child,
+    screen: Screen,
+    topics: dict[str, str],
+    town: Iterable[Snapshot],
+    pace: float,
+    duration: float,
+) -> None:
+    """Publish one hour after another. Each waits for its estimate, so the two stay side by side."""
+    end = time.monotonic() + duration
+    for snapshot in town:
+        due = min(end, time.monotonic() + pace)
+        screen.show_plant(snapshot)
+        for sensor, value in snapshot.readings.items():
+            client.publish(topics[sensor], {"value": value, "time": rfc3339(snapshot.time)})
+        while time.monotonic() < due or not screen.has_estimate:
+            await _next(client, daemon, 0.05, screen)
+        if time.monotonic() >= end:
+            return
+
+
+async def _next(client: Client, daemon: Child, seconds: float, screen: Screen | None) -> str | None:
+    message = await client.receive(seconds)
+    if message is None:
+        # On Ctrl-C the daemon may end before our own signal is handled, which is no failure.
+        await asyncio.sleep(0)
+        daemon.check()
+        return None
+    if screen:
+        screen.show_message(*message)
+    return message[0]
