@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +76,7 @@ def simulate(
             assert passed or len(states) > steps, f"EPANET gave up on {inp} at {seconds} s"
             seconds += passed
         en.closeH(project)
-    for now, later in zip(states, states[1:], strict=False):
+    for now, later in pairwise(states):
         now |= {f"next/{name}": later[name] for name in later if name.startswith("level/")}
     return states[:-1]
 

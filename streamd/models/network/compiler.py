@@ -151,10 +151,7 @@ class _Step:
     def measurement(self, observation: Observation) -> Measurement | None:
         gauge, variable = observation.gauge, observation.gauge.variable
         if variable.quantity == "status":
-            closed = self._devices[variable.index].closed
-            column = self.builder.variable(float(closed is None), 1.0)
-            if closed is not None:
-                self.builder.row({column: 1.0, closed: 1.0}, 1.0, 1.0)
+            column = self._devices[variable.index].add_status()
         elif variable.quantity in ("speed", "setting"):
             if (setting := self._devices[variable.index].setting) is None:
                 return None

@@ -154,9 +154,9 @@ class Hydraulics:
             driven = plant.junctions[(lower >= 0) & (upper > 0)]
         own = np.union1d(self._extras.demands, driven)
         columns = np.full(len(plant.elevation), -1)
-        columns[own] = builder.variables(*boxes[:, own])
+        columns[own] = builder.variables(boxes[0, own] - _ROUND_OFF, boxes[1, own] + _ROUND_OFF)
         inside = columns[zoned] >= 0
-        terms = [(columns[zoned[inside]], 1.0), (multiplier[inside], -share[inside])]
+        terms: list[Any] = [(columns[zoned[inside]], 1.0), (multiplier[inside], -share[inside])]
         builder.rows(terms, *strays[:, inside])
         self._balance.sides[:] = boxes
         self._balance.sides[:, zoned] = strays
@@ -166,8 +166,9 @@ class Hydraulics:
             width = law.required - law.minimum
             ramp = laws.Ramp(law.exponent, width**-law.exponent, width)
             met = builder.curve(ramp, self._pressures(driven, law.minimum))
-            columns[driven] = builder.product(columns[driven], met)
-            self._balance.sides[:, driven] = [[-_SEEPAGE], [_SEEPAGE]]
+            delivered = builder.product(columns[driven], met)
+            columns[driven] = builder.variables(-np.inf, np.inf, len(driven))
+            builder.rows([(columns[driven], 1.0), (delivered, -1.0)], -_SEEPAGE, _SEEPAGE)
         self._balance.add(own, columns[own], -1.0)
         self.demand = dict(zip(own.tolist(), columns[own].tolist(), strict=True))
 
@@ -230,7 +231,7 @@ class Hydraulics:
         """Return the range of the factor on a loss, with a model error given in percent."""
         error = self.plant.tolerances.head_loss.relative[links]
         scaled = self.plant.tolerances.resistance[:, links] * np.array([1 - error, 1 + error])
-        return np.maximum(scaled, 0.0)
+        return np.asarray(np.maximum(scaled, 0.0))
 
     def pump_gain(self, index: int) -> Span:
         tolerances = self.plant.tolerances
@@ -263,7 +264,7 @@ class Hydraulics:
             if link.kind == "gpv":
                 sizes[:, index] = 0.0
                 loss = self.builder.curve(
-                    laws.valve_curve(link)[0], self.flow[index], gains[:, index]
+                    laws.valve_curve(link)[0], self.flow[index], tuple(gains[:, index])
                 )
                 self._drop.add(index, loss, -1.0)
             elif link.kind in ("tcv", "pcv") and options.setting:

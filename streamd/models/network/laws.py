@@ -251,7 +251,7 @@ class DarcyWeisbach(Smooth):
         return factor * held * flow, (2 * factor + slope) * held
 
     def value(self, x: Floats) -> Floats:
-        return np.copysign(self.scale * self._loss_and_slope(np.abs(x))[0], x)
+        return np.asarray(np.copysign(self.scale * self._loss_and_slope(np.abs(x))[0], x))
 
     def derivative(self, x: Floats) -> Floats:
         return self.scale * self._loss_and_slope(np.abs(x))[1]

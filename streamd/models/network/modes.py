@@ -17,7 +17,7 @@ from streamd.models.network.variables import REGULATORS
 Mode = dict[int, Span]
 _TRICKLE = 0.003
 """Litres a second that EPANET lets run backward before it shuts a check valve."""
-_FORWARD, _STILL = (-_TRICKLE, inf), (0.0, 0.0)
+_FORWARD, _STILL, _ALL_BUT_STILL = (-_TRICKLE, inf), (0.0, 0.0), (-_TRICKLE, 10 * _TRICKLE)
 _SLOWEST = 0.05
 """A pump at a lower relative speed may be at rest."""
 
@@ -39,8 +39,8 @@ class Device:
         self._positive, self._negative = (self._none[0], inf), (-inf, self._none[1])
         self.setting = hydraulics.speed.get(index)
         """The column of its speed or setting, if it has one."""
-        self.closed: int | None = None
-        """The column that is 1 while it is switched off or shut, if it can be."""
+        self._closed: list[int] = []
+        self._idle: list[int] = []
 
     def add(self, *, is_moment: bool) -> "Device":
         """Tanks at their limits, and controls, are taken into account only at a moment."""
@@ -51,9 +51,25 @@ class Device:
             if self._plant.follows_controls:
                 modes = [_both(mode, self._controlled(closed=False)) for mode in modes]
                 closed = _both(closed, self._controlled(closed=True))
-        indicators = self._hydraulics.builder.choice([closed] * self._options.closed + modes)
-        self.closed = int(indicators[0]) if self._options.closed else None
+        modes = [closed] * self._options.closed + modes
+        indicators = self._hydraulics.builder.choice(modes).tolist()
+        self._closed = indicators[: self._options.closed]
+        pairs = zip(indicators, modes, strict=True)
+        self._idle = [
+            flag for flag, mode in pairs if mode.get(self._flow) in (_STILL, _ALL_BUT_STILL)
+        ]
         return self
+
+    def add_status(self) -> int:
+        """Add a column for what a status sensor shows: 1 for open and 0 for closed.
+
+        A link that the water itself holds shut may show either.
+        """
+        builder = self._hydraulics.builder
+        status = builder.variable(0.0, 1.0)
+        builder.row(dict.fromkeys([status, *self._closed], 1.0), -inf, 1.0)
+        builder.row(dict.fromkeys([status, *self._idle], 1.0), 1.0, inf)
+        return status
 
     def _working(self) -> Iterator[Mode]:
         kind, options = self._link.kind, self._options
@@ -85,7 +101,7 @@ class Device:
             # No lift stalls a pump of constant power. EPANET idles one that has no way in or out.
             for node, full in ((self._link.end, True), (self._link.start, False)):
                 if (shut_in := self._shut_in(node, full=full)) is not None:
-                    yield _both({self._flow: (-_TRICKLE, 10 * _TRICKLE)}, shut_in)
+                    yield _both({self._flow: _ALL_BUT_STILL}, shut_in)
 
     def _shut_in(self, node: int, *, full: bool) -> Mode | None:
         """Return what must hold for no water to leave (or reach) a node's district, if it can."""

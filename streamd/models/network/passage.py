@@ -121,7 +121,7 @@ class Passages:
                 continue
             kept = replace(options[link], closed=False) if status[0] else Options(closed=True)
             switches = self._switches(link, stretch, is_closed=not status[0])
-            if switches is not None and (kept.closed or kept.can_flow):
+            if switches is not None and (kept.can_flow if status[0] else options[link].closed):
                 options[link] = kept
                 marks += switches
         settings = spans(before, "speed", "setting")
@@ -140,6 +140,13 @@ class Passages:
         if any((each == CLOSED) != is_closed for each in schedule.by_pattern(link, stretch)):
             return None
         marks = []
+        if is_closed:
+            # It may be the water that holds it shut, and only for the moment.
+            element = plant.network.links[link]
+            if element.check_valve or element.kind in ("prv", "psv"):
+                return None
+            ends = element.start, element.end
+            marks += [mark for mark in self._limits if plant.tanks[mark.tank] in ends]
         for control in schedule.controls.get(link, ()):
             if (control.position == CLOSED) == is_closed:
                 continue

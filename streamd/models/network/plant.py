@@ -107,7 +107,8 @@ class Plant:
             ends = [end for end in (link.start, link.end) if nodes[end].kind == "junction"]
             for end in ends if link.leak_area or link.leak_expansion else ():
                 cracks[:, end] += np.array([link.leak_area, link.leak_expansion]) / len(ends)
-        return cracks * laws.ORIFICE * self.network.cubic_foot
+        cracks *= laws.ORIFICE * self.network.cubic_foot
+        return cracks
 
     def conditions(self, stretch: Stretch, observations: Sequence[Observation]) -> Conditions:
         """Return conditions that hold whatever the sensors of statuses and levels read."""

@@ -295,7 +295,7 @@ class _Reader:
                 continue
             premises, thens, elses, _ = en.getrule(self._project, rule)
             condition = self._level_condition(rule, premises, nodes)
-            for getter, count, when in (
+            for getter, count, (trigger, level, node) in (
                 (en.getthenaction, thens, condition),
                 (en.getelseaction, elses, ("any", 0.0, -1)),
             ):
@@ -304,7 +304,7 @@ class _Reader:
                     named = {en.R_IS_OPEN: en.SET_OPEN, en.R_IS_CLOSED: en.SET_CLOSED}
                     if status in named or setting != en.MISSING:
                         position = self._position(links[link - 1].kind, named.get(status, setting))
-                        yield Control(link - 1, position, *when, is_rule=True)
+                        yield Control(link - 1, position, trigger, level, node, is_rule=True)
 
     def _level_condition(self, rule: int, count: int, nodes: tuple[Node, ...]) -> Any:
         """Return a tank level that the rule cannot do without, as (trigger, value, node)."""

@@ -66,10 +66,10 @@ class Schedule:
             if node.kind == "reservoir":
                 weights[node.pattern][index] = node.elevation
         self._patterns = [np.array(pattern) for pattern in weights]
-        matrix = sparse.lil_array((len(network.nodes), len(weights)))
+        matrix = np.zeros((len(network.nodes), len(weights)))
         for column, entries in enumerate(weights.values()):
-            matrix[list(entries), [column] * len(entries)] = list(entries.values())
-        self._weights = matrix.tocsr()
+            matrix[list(entries), column] = list(entries.values())
+        self._weights = sparse.csr_array(matrix)
 
     def stretch(self, time: Micros, seconds: float = 0.0) -> Stretch:
         """Place a time, and the seconds after it, on the file's clock. That is the local one."""

@@ -1,7 +1,7 @@
 """The names of a network's quantities, such as flow/12 or next/level/2."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from streamd.errors import suggest
@@ -77,5 +77,5 @@ def why_unknown(name: str, network: Network, quantities: Collection[str]) -> str
     return f"the file has no {what} '{wanted}'{suggest(wanted, kinds)}"
 
 
-def _elements(network: Network, quantity: str) -> tuple[Node, ...] | tuple[Link, ...]:
+def _elements(network: Network, quantity: str) -> Sequence[Node | Link]:
     return network.links if quantity in OF_LINKS else network.nodes
