@@ -1,5 +1,6 @@
 """The command line. Each command is a module, and imports what is heavy only when it runs."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -30,6 +31,9 @@ def _options(
 def main() -> None:
     # Small matrices gain nothing from threads, and one thread makes every run round alike.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A batch of messages is thousands of short-lived dicts with no cycles. At the default
+    # threshold the collector walks each of them, which costs a fifth of a replay.
+    gc.set_threshold(20_000)
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in _COMMANDS:

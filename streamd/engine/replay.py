@@ -9,7 +9,7 @@ from streamd.engine.messages import Message
 from streamd.engine.steps import run_job
 from streamd.ingest.samples import Input, Reason
 
-_BATCH = 500
+_BATCH = 128
 
 
 class Replay:
