@@ -1,6 +1,5 @@
 """From the readings of one step to a stage for the bounds engine."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +16,9 @@ from streamd.estimators.bounds.problem import (
 from streamd.models.base import Frame
 from streamd.models.bounded import Output
 from streamd.models.network.elements import Units
+from streamd.models.network.extent import extent_of
 from streamd.models.network.gauges import Observation, observe
-from streamd.models.network.hydraulics import Extras, Hydraulics
+from streamd.models.network.hydraulics import Hydraulics
 from streamd.models.network.modes import Device
 from streamd.models.network.passage import Passage, Passages
 from streamd.models.network.plant import Plant
@@ -30,8 +30,6 @@ from streamd.plain import Floats
 
 _LEAK_SWELL = 1.5
 """Between two steps a leak is at most this many times the sum of its sizes at them."""
-_BURST_SPEED = 10.0
-"""Metres a second, in the pipes that feed the largest leak that is looked for."""
 _HEADS = ("head", "pressure", "level")
 
 
@@ -53,16 +51,9 @@ class Compiler:
         self._tank_balance = tank_balance and len(plant.tanks) > 0
         self._labels = tuple(f"leak/{plant.network.nodes[node].id}" for node in leaks)
 
-        def named(quantity: str) -> set[int]:
-            return {each.index for each in published if each.quantity == quantity}
-
-        self.extras = Extras(
-            demands=indices(sorted(named("demand") | plant.measured("demand"))),
-            resistances=indices(sorted(named("resistance"))),
-            leaks=indices(leaks),
-            leak_limits=_leak_limits(plant)[indices(leaks)],
-        )
-        self._looks_ahead = bool(named("next/level"))
+        measured = [gauge.variable for gauge in plant.gauges]
+        self.extent = extent_of(plant, [*published, *measured], leaks)
+        self._looks_ahead = any(each.quantity == "next/level" for each in published)
         distinct = {_column_key(each): each for each in published}
         self._wanted = list(distinct.values())
         places = {key: place for place, key in enumerate(distinct)}
@@ -107,17 +98,6 @@ def _column_key(variable: Variable) -> tuple[str, int]:
     return "head" if variable.quantity in _HEADS else variable.quantity, variable.index
 
 
-def _leak_limits(plant: Plant) -> Floats:
-    """Return the largest leak at each node: ten times all demand, or what its pipes can bring."""
-    network = plant.network
-    peaks = (abs(d.base) * max(map(abs, d.pattern)) for node in network.nodes for d in node.demands)
-    areas = np.array([math.pi * link.diameter**2 / 4 for link in network.links])
-    fed = np.zeros(len(network.nodes))
-    for ends in (plant.start, plant.end):
-        np.add.at(fed, ends[plant.pipes], 1000 * _BURST_SPEED * areas[plant.pipes])
-    return np.maximum(fed, max(1.0, 10 * sum(peaks)))
-
-
 class _Step:
     """A stage under construction."""
 
@@ -127,9 +107,10 @@ class _Step:
         self._compiler, self._plant, self._tanks = compiler, compiler.plant, compiler.tanks
         self.builder = StageBuilder()
         conditions = self._plant.conditions(moment, observations)
-        self.hydraulics = Hydraulics(self.builder, self._plant, conditions, compiler.extras)
+        self.hydraulics = Hydraulics(self.builder, self._plant, conditions, compiler.extent)
         self._devices = {
-            link: Device(self.hydraulics, link).add(is_moment=True) for link in self._plant.devices
+            link: Device(self.hydraulics, link).add(is_moment=True)
+            for link in compiler.extent.devices
         }
         self.premises: list[Premise] = []
         self.states = self.next_states = self._next_heads = indices()
@@ -144,7 +125,7 @@ class _Step:
         if variable.quantity == "demand":
             return hydraulics.demand[index]
         if variable.quantity == "resistance":
-            place = np.searchsorted(self._compiler.extras.resistances, index)
+            place = np.searchsorted(self._compiler.extent.resistances, index)
             return int(hydraulics.resistance[place])
         return int(self._next_heads[np.searchsorted(self._plant.tanks, index)])
 
@@ -173,7 +154,7 @@ class _Step:
     def _storage_and_leak(self) -> tuple[Indices, int]:
         if self._present is None:
             storage = self._tanks.add_storage(self.builder, self.hydraulics.head[self._plant.tanks])
-            total = self.builder.variable(0.0, self._compiler.extras.leak_limits.sum())
+            total = self.builder.variable(0.0, self._compiler.extent.leak_limits.sum())
             self.builder.row(dict.fromkeys(self.hydraulics.leak, 1.0) | {total: -1.0}, 0.0, 0.0)
             self._present = storage, total
         return self._present
@@ -181,7 +162,7 @@ class _Step:
     def look_back(self, passage: Passage | None) -> None:
         storage, leak = self._storage_and_leak()
         earlier = self.builder.variables(*self._tanks.range)
-        earlier_leak = self.builder.variable(0.0, self._compiler.extras.leak_limits.sum())
+        earlier_leak = self.builder.variable(0.0, self._compiler.extent.leak_limits.sum())
         self.states, self.next_states = np.r_[earlier, earlier_leak], np.r_[storage, leak]
         if passage is not None:
             self._tie(passage, earlier, storage, [earlier_leak, leak])

@@ -36,6 +36,7 @@ class Demand:
     base: float
     """Includes the file's demand multiplier."""
     pattern: Pattern
+    pattern_id: str
 
 
 @dataclass(frozen=True, slots=True)

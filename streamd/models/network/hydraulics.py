@@ -9,7 +9,7 @@ the link's modes confine (see `modes`).
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ import numpy as np
 from streamd.estimators.bounds.curves import Curve, SignedPower
 from streamd.estimators.bounds.problem import Indices, Span, StageBuilder, indices
 from streamd.models.network import laws
+from streamd.models.network.extent import Extent
 from streamd.models.network.plant import MOST_FLOW, Conditions, Plant
 from streamd.plain import Floats
 
@@ -24,16 +25,6 @@ _ROUND_OFF = 2e-6
 """Litres a second, or metres, by which EPANET's arithmetic misses an equation."""
 _SEEPAGE = 5e-4
 """Litres a second that EPANET loses at a link which is shut, or in which the water stands still."""
-
-
-@dataclass(frozen=True)
-class Extras:
-    """Quantities that need a column only if they are published, measured or suspected."""
-
-    demands: Indices = field(default_factory=indices)
-    resistances: Indices = field(default_factory=indices)
-    leaks: Indices = field(default_factory=indices)
-    leak_limits: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class _Rows:
@@ -46,36 +37,39 @@ class _Rows:
     def add(self, rows: Any, columns: Any, factors: Any) -> None:
         self._terms.append(tuple(np.broadcast_arrays(indices(rows), columns, factors)))
 
-    def write(self, builder: StageBuilder, chosen: Indices) -> None:
-        place = np.full(self.sides.shape[1], -1)
+    def write(self, builder: StageBuilder, chosen: Indices, host: Indices) -> None:
+        """Add the chosen rows, each summed with those that it is the host of."""
+        place = np.full(len(host), -1)
         place[chosen] = np.arange(len(chosen))
+        place = place[host]
         row, column, factor = map(np.concatenate, zip(*self._terms, strict=True))
-        kept = place[row] >= 0
-        lower, upper = self.sides[:, chosen]
-        margin = _ROUND_OFF + 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
-        entries = place[row[kept]], column[kept], factor[kept]
-        builder.sparse_rows(*entries, lower - margin, upper + margin)
+        kept = (place[row] >= 0) & (column >= 0)
+        margin = _ROUND_OFF + 1e-12 * np.abs(self.sides).max(axis=0)
+        sides = self.sides + np.outer([-1, 1], margin)
+        lower, upper = (np.bincount(place + 1, side, len(chosen) + 1)[1:] for side in sides)
+        builder.sparse_rows(place[row[kept]], column[kept], factor[kept], lower, upper)
 
 
 class Hydraulics:
     """Adds the equations to a builder, and keeps the numbers of their columns."""
 
     def __init__(
-        self, builder: StageBuilder, plant: Plant, conditions: Conditions, extras: Extras
+        self, builder: StageBuilder, plant: Plant, conditions: Conditions, extent: Extent
     ) -> None:
         self.builder, self.plant, self.conditions = builder, plant, conditions
-        self._extras = extras
-        links = len(plant.start)
-        self._balance, self._drop = _Rows(len(plant.elevation)), _Rows(links)
-        self.flow = builder.variables(-MOST_FLOW, MOST_FLOW, links)
-        self.head = builder.variables(*self._head_boxes())
-        self.leak = builder.variables(0.0 * extras.leak_limits, extras.leak_limits)
-        self.resistance = builder.variables(*plant.tolerances.resistance[:, extras.resistances])
+        self._extent = extent
+        nodes, links = len(plant.elevation), len(plant.start)
+        self._balance, self._drop = _Rows(nodes), _Rows(links)
+        self.head = np.full(nodes, -1)
+        """The column of each node, or -1 outside the extent. `flow` and `gap` are alike."""
+        self.flow, self.gap = np.full((2, links), -1)
+        self.flow[extent.links] = builder.variables(-MOST_FLOW, MOST_FLOW, len(extent.links))
+        self.head[extent.nodes] = builder.variables(*self._head_boxes()[:, extent.nodes])
+        self.gap[extent.devices] = builder.variables(-np.inf, np.inf, len(extent.devices))
+        self.leak = builder.variables(0.0 * extent.leak_limits, extent.leak_limits)
+        self.resistance = builder.variables(*plant.tolerances.resistance[:, extent.resistances])
         self.demand: dict[int, int] = {}
         self.speed: dict[int, int] = {}
-        self.gap = dict(
-            zip(plant.devices, builder.variables(-np.inf, np.inf, len(plant.devices)), strict=True)
-        )
         self._add_balances()
         self._add_drops()
 
@@ -120,11 +114,12 @@ class Hydraulics:
         plant, rows = self.plant, self._balance
         rows.add(plant.end, self.flow, 1.0)
         rows.add(plant.start, self.flow, -1.0)
-        rows.add(self._extras.leaks, self.leak, -1.0)
+        rows.add(self._extent.leaks, self.leak, -1.0)
         self._add_demands()
         self._add_outlets()
         rows.sides += np.outer([-1, 1], self._imbalance())
-        rows.write(self.builder, plant.junctions)
+        junctions = np.intersect1d(plant.junctions, self._extent.nodes)
+        rows.write(self.builder, junctions, self._extent.host)
 
     def _imbalance(self) -> Floats:
         """Return how far EPANET's answer may miss each balance, so that the bounds hold it too."""
@@ -152,7 +147,7 @@ class Hydraulics:
         if plant.network.pressure_demand:
             lower, upper = boxes[:, plant.junctions]
             driven = plant.junctions[(lower >= 0) & (upper > 0)]
-        own = np.union1d(self._extras.demands, driven)
+        own = np.union1d(self._extent.demands, driven)
         columns = np.full(len(plant.elevation), -1)
         columns[own] = builder.variables(boxes[0, own] - _ROUND_OFF, boxes[1, own] + _ROUND_OFF)
         inside = columns[zoned] >= 0
@@ -219,13 +214,13 @@ class Hydraulics:
         links = np.arange(len(plant.start))
         rows.add(links, self.head[plant.start], 1.0)
         rows.add(links, self.head[plant.end], -1.0)
-        rows.add(plant.devices, indices(list(self.gap.values())), -1.0)
+        rows.add(links, self.gap, -1.0)
         rows.sides[:] = plant.tolerances.head_loss.below, plant.tolerances.head_loss.above
         rows.sides[:, plant.devices] = 0.0
         self._add_friction()
         self._add_fittings()
         self._add_pumps()
-        rows.write(self.builder, links)
+        rows.write(self.builder, self._extent.links, links)
 
     def loss_gain(self, links: Any) -> Floats:
         """Return the range of the factor on a loss, with a model error given in percent."""
@@ -239,8 +234,9 @@ class Hydraulics:
         return max(0.0, 1 - error), (1 + error) * self.plant.pumps[index].spread
 
     def _add_friction(self) -> None:
-        plant, estimated = self.plant, self._extras.resistances
-        for pipes in (np.setdiff1d(plant.pipes, estimated), estimated):
+        plant, estimated = self.plant, self._extent.resistances
+        others = np.setdiff1d(np.intersect1d(plant.pipes, self._extent.links), estimated)
+        for pipes in (others, estimated):
             if not len(pipes):
                 continue
             law = laws.friction(plant.network, [plant.network.links[k] for k in pipes])
@@ -259,8 +255,8 @@ class Hydraulics:
         plant = self.plant
         sizes = np.array([plant.minor_loss, plant.minor_loss])
         gains = self.loss_gain(slice(None))
-        for index, options in self.conditions.options.items():
-            link = plant.network.links[index]
+        for index in self._extent.devices:
+            link, options = plant.network.links[index], self.conditions.options[index]
             if link.kind == "gpv":
                 sizes[:, index] = 0.0
                 loss = self.builder.curve(
@@ -271,7 +267,7 @@ class Hydraulics:
                 losses = laws.throttled_losses(plant.network, link, options.setting)
                 losses += [plant.minor_loss[index]] * options.open
                 sizes[:, index] = min(losses), max(losses)
-        links = np.flatnonzero(sizes[1])
+        links = np.flatnonzero((sizes[1] > 0) & (self.flow >= 0))
         least, most = (gains * sizes)[:, links] / sizes[1, links]
         loss = self.builder.curve(
             SignedPower(2.0, sizes[1, links]), self.flow[links], (least, most)
@@ -282,7 +278,7 @@ class Hydraulics:
         families: dict[object, list[tuple[int, Curve]]] = defaultdict(list)
         for index, law in self.plant.pumps.items():
             speeds = self.conditions.options[index].setting
-            if speeds is None:
+            if speeds is None or self.flow[index] < 0:
                 continue
             if speeds[0] == speeds[1]:
                 curve = law.at_speed(speeds[0])

@@ -18,8 +18,9 @@ import numpy as np
 from streamd.estimators.bounds.problem import Span, StageBuilder
 from streamd.estimators.bounds.solve import bound_stage
 from streamd.models.network.elements import CLOSED
+from streamd.models.network.extent import extent_of
 from streamd.models.network.gauges import Observation, spans
-from streamd.models.network.hydraulics import Extras, Hydraulics
+from streamd.models.network.hydraulics import Hydraulics
 from streamd.models.network.modes import Device
 from streamd.models.network.plant import Conditions, Plant
 from streamd.models.network.schedule import Options, Stretch
@@ -55,6 +56,7 @@ class _Mark:
 class Passages:
     def __init__(self, plant: Plant, tanks: Tanks, seconds: float) -> None:
         self._plant, self._tanks, self._seconds = plant, tanks, seconds
+        self._extent = extent_of(plant, ())
         self._limits = [
             self._mark(tank, head, rising=bool(side))
             for side, heads in enumerate(plant.tank_limits)
@@ -209,8 +211,8 @@ class Passages:
         key = self._plant.identity, conditions.key()
         if key not in _solved:
             builder = StageBuilder()
-            hydraulics = Hydraulics(builder, self._plant, conditions, Extras())
-            for link in self._plant.devices:
+            hydraulics = Hydraulics(builder, self._plant, conditions, self._extent)
+            for link in self._extent.devices:
                 Device(hydraulics, link).add(is_moment=False)
             wanted = self._tanks.add_inflows(builder, hydraulics.flow)
             box = bound_stage(builder.build(wanted=wanted), "fast")

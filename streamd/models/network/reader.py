@@ -193,7 +193,8 @@ class _Reader:
         for category in range(1, en.getnumdemands(self._project, index) + 1):
             if base := en.getbasedemand(self._project, index, category):
                 pattern = en.getdemandpattern(self._project, index, category) or default
-                yield Demand(base * size, self._patterns[pattern])
+                name = en.getpatternid(self._project, pattern) if pattern else ""
+                yield Demand(base * size, self._patterns[pattern], self._source.decode(name))
 
     def _tank(self, index: int) -> Tank:
         def value(code: int) -> float:

@@ -69,8 +69,10 @@ Names = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
 
 
 class ZoneSettings(Settings):
-    junctions: Names
+    junctions: Names = ()
     """The junctions of the zone; * and ? are wildcards."""
+    patterns: Names = ()
+    """Also every junction whose largest demand follows one of these patterns."""
     multiplier: Multiple
     """Range of the factor that they share, such as 40% or [0.3, 2]. It is new at every step."""
     demand: Bound | None = None

@@ -135,17 +135,33 @@ def _zones(
     zone = indices([-1] * len(network.nodes))
     names = list(settings.zones)
     for number, (name, each) in enumerate(settings.zones.items()):
-        for place, pattern in enumerate(each.junctions):
+        here = ("uncertainty", "zones", name)
+        if not each.junctions and not each.patterns:
+            problems.append(Problem(here, "expected junctions or patterns"))
+        entries = [(select_junctions, "junctions", *entry) for entry in enumerate(each.junctions)]
+        entries += [(_followers, "patterns", *entry) for entry in enumerate(each.patterns)]
+        for select, key, place, pattern in entries:
             try:
-                for node in select_junctions(pattern, network):
+                for node in select(pattern, network):
                     if zone[node] not in (-1, number):
                         junction, other = network.nodes[node].id, names[zone[node]]
                         raise ValueError(f"junction '{junction}' is already in zone '{other}'")
                     zone[node], demand[node] = number, each.demand or settings.demand
             except ValueError as error:
-                path = ("uncertainty", "zones", name, "junctions", place)
-                problems.append(Problem(path, str(error)))
+                problems.append(Problem((*here, key, place), str(error)))
     return zone
+
+
+def _followers(pattern: str, network: Network) -> list[int]:
+    followed = {
+        index: max(node.demands, key=lambda demand: abs(demand.base)).pattern_id
+        for index, node in enumerate(network.nodes)
+        if node.demands
+    }
+    known = sorted(set(followed.values()))
+    if chosen := matching(pattern, known):
+        return [index for index, name in followed.items() if name in chosen]
+    raise ValueError(f"no junction follows the pattern '{pattern}'{suggest(pattern, known)}")
 
 
 def _errors(bounds: Sequence[ErrorBound], size: Floats | float) -> Errors:
