@@ -13,8 +13,11 @@ from streamd.estimators.reconcile.equation import INPUT, OUTPUT, middle
 from streamd.estimators.reconcile.tail import Tail, onward
 from streamd.plain import Floats
 
+HORIZON = 32
+"""How many steps back the start of a fault is looked for."""
 SHORTEST_FAULT = 3
 """Fewer bad samples in a row are outliers."""
+SHAPELESS = ("wander", "erratic")
 _SHORTEST_ERRATIC = 5
 _OUTLIER_PRICE = 12.0
 """Makes a sample an outlier from about four standard deviations."""
@@ -28,7 +31,10 @@ _PRICES = {
     "wander": (30.0, 30.0),
     "erratic": (30.0, 42.0),
 }
+_BURST = 0.7
+"""How much of an unmeasured input carries over to the next step."""
 _MOST_OUTLIERS = 8
+_LEAD_IN = 8
 _SCALES = np.logspace(-1, 12, 40)[:, None]
 
 Sample = tuple[int, int]
@@ -58,20 +64,22 @@ class Diagnosis:
 def diagnose(tail: Tail, input_limits: Floats, *, thorough: bool = False) -> Diagnosis:
     """Explain a tail. Unless `thorough`, stop as soon as a few outliers account for it."""
     outliers, rest, price = find_outliers(tail, _MOST_OUTLIERS)
+    healthy = rest.surprise @ rest.surprise + price
     if not thorough and len(outliers) < SHORTEST_FAULT and _is_calm(rest, 4.0):
-        return Diagnosis(outliers)
+        sizes, precision = tail.fit(tail.steps[:, : 1 - SHORTEST_FAULT])
+        biased = tail.surprise @ tail.surprise - (sizes**2 * precision).max(initial=0.0)
+        if biased + min(_PRICES["bias"]) > healthy:
+            return Diagnosis(outliers)
     stories = list(_stories(tail, input_limits, outliers))
     # A fault need not account for the stray outliers around it.
-    alone = [s for s in outliers if _is_isolated(s, outliers, len(tail))]
-    if alone:
+    for strays in _strays(tail, outliers, stories):
         cleaned, extra = tail, 0.0
-        for sample in alone:
+        for sample in strays:
             size, precision = cleaned.fit(cleaned.effects[sample])
             extra += _OUTLIER_PRICE + _fitting_price(float(size**2 * precision))
-            cleaned = cleaned.without(*sample)
-        others = tuple(s for s in outliers if s not in alone)
+            cleaned = cleaned.without(cleaned.effects[sample])
+        others = tuple(sample for sample in outliers if sample not in strays)
         stories += _stories(cleaned, input_limits, others, extra)
-    healthy = rest.surprise @ rest.surprise + price
     is_fault = any(s.score < healthy and _has_lasted(s, len(tail)) for s in stories)
     best = (min((s for s in stories if s.signal == each), key=_score) for each in (INPUT, OUTPUT))
     return Diagnosis(outliers, tuple(best), is_fault)
@@ -93,7 +101,7 @@ def find_outliers(tail: Tail, most: int) -> tuple[tuple[Sample, ...], Tail, floa
         if not gains[signal, index] > cost:
             break
         found.append((signal, index))
-        tail, price = tail.without(signal, index), price + cost
+        tail, price = tail.without(tail.effects[signal, index]), price + cost
     return tuple(found), tail, price
 
 
@@ -126,15 +134,27 @@ def _is_out_of_line(tail: Tail, errors: Floats) -> Floats:
     return np.asarray(after < np.maximum(before, 3 * middle(np.abs(np.diff(x)))), dtype=float)
 
 
-def _is_isolated(sample: Sample, outliers: tuple[Sample, ...], length: int) -> bool:
-    near = sum(abs(index - sample[1]) <= 1 for _, index in outliers)
-    return near == 1 and sample[1] < length - 1
+def _strays(
+    tail: Tail, outliers: tuple[Sample, ...], stories: list[Story]
+) -> list[tuple[Sample, ...]]:
+    """Return sets of lone outliers: those seen with no fault, and beside each sensor's bias."""
+    accounts = [outliers]
+    for story in stories:
+        if story.pattern == "bias" and outliers:
+            biased = tail.without(tail.steps[story.signal, story.onset])
+            accounts.append(find_outliers(biased, _MOST_OUTLIERS)[0])
+
+    def is_lone(index: int, account: tuple[Sample, ...]) -> bool:
+        return sum(abs(index - other) <= 1 for _, other in account) <= 2
+
+    lone = {tuple(sorted(s for s in account if is_lone(s[1], account))) for account in accounts}
+    return sorted(lone - {()})
 
 
 def _has_lasted(story: Story, length: int) -> bool:
     if story.pattern == "passing bias":
         return False
-    shapeless = story.pattern in ("wander", "erratic")
+    shapeless = story.pattern in SHAPELESS
     return length - story.onset >= (_SHORTEST_ERRATIC if shapeless else SHORTEST_FAULT)
 
 
@@ -164,6 +184,8 @@ def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[St
     """Yield, for each pattern of error that has one size, the onset that fits best."""
     steps = np.triu(np.ones((len(tail), len(tail))))
     first, last = np.triu_indices(len(tail), SHORTEST_FAULT)
+    # A tail reaches back only a little before a fault that is old enough to have passed.
+    first, last = first[first < _LEAD_IN], last[first < _LEAD_IN]
     patterns = {
         "bias": steps,
         "drift": onward(steps),
@@ -180,6 +202,9 @@ def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[St
         if signal == INPUT:
             shape = shapes[best]
             score += _impossibility(tail, sizes[best] * shape, shape**2 / precision[best], limits)
+        elif pattern == "gain":
+            # Scaling the readings down scales their noise too, which is no merit of the story.
+            score -= 2 * (len(tail) - best) * float(np.log(np.clip(1 - sizes[best], 1e-3, 1)))
         onset = int(first[best]) if pattern == "passing bias" else best
         size = float(sizes[best]) if pattern.endswith("bias") else np.nan
         yield Story(score, signal, pattern, onset, size)
@@ -188,10 +213,13 @@ def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[St
 def _shapeless(tail: Tail, signal: int, onset: int, limits: Floats, base: float) -> Iterator[Story]:
     """Yield the stories in which the error is random, of the likeliest variance.
 
-    It is white, or a random walk whose first step may be much larger than the rest.
+    It is white, or in bursts, or a random walk whose first step may be much larger than the rest.
     """
     count = len(tail) - onset
     options = [("erratic", np.eye(len(tail))[onset:])]
+    if signal == INPUT:
+        ages = np.arange(len(tail)) - np.arange(onset, len(tail))[:, None]
+        options.append(("erratic", np.triu(_BURST ** np.abs(ages), onset)))
     for jump in (1.0, 6.0, 40.0):
         walk = np.triu(np.ones((len(tail), len(tail))))[onset:]
         options.append(("wander", walk * np.append(jump, np.ones(count - 1))[:, None]))
@@ -213,7 +241,14 @@ def _shapeless(tail: Tail, signal: int, onset: int, limits: Floats, base: float)
 
 
 def _impossibility(tail: Tail, errors: Floats, variances: Floats, limits: Floats) -> float:
-    """Return the price of a story that needs a true input outside its range."""
-    truth = tail.readings[INPUT, 1:-1] - errors
+    """Return the price of a story that needs more or less input than its range allows.
+
+    It goes by the running total, as single steps may just as well be the model error that an
+    unmeasured event brings with it.
+    """
+    onset = int(np.argmax(variances > 0))
+    counts = np.arange(1, len(tail) - onset + 1)
+    truth = np.cumsum((tail.readings[INPUT, 1:-1] - errors)[onset:]) / counts
     beyond = truth - np.clip(truth, *limits)
-    return float((beyond**2 / (variances + tail.noise[INPUT] ** 2)).max())
+    doubt = np.cumsum(variances[onset:] + tail.noise[INPUT] ** 2) / counts
+    return float((beyond**2 / doubt).max())

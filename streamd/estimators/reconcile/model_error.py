@@ -1,7 +1,7 @@
 """How far the plant may stray from the equation, and how that is learnt.
 
 The variance of e(k) is a sum of four known shapes, each times a coefficient: a constant, the
-square of the output's distance from its usual level, and the square of the input's, remembered
+square of the output's distance from its level in quiet times, and that of the input's, remembered
 briefly and for longer. So a storm is allowed the error that earlier storms had.
 """
 
@@ -12,7 +12,6 @@ import numpy as np
 from streamd.estimators.reconcile.banded import Cholesky
 from streamd.estimators.reconcile.equation import (
     INPUT,
-    OUTPUT,
     Equation,
     Record,
     Structure,
@@ -24,8 +23,8 @@ from streamd.estimators.reconcile.projection import Projection, factorise
 from streamd.plain import Floats
 
 PARTS = ("constant", "output", "input", "earlier_input")
-_MEMORIES = (4.0, 2.0, 16.0)
-"""Steps over which the last three shapes are averaged."""
+_BRIEFLY, _FOR_LONGER = 2.0, 16.0
+"""Steps over which the shapes are averaged."""
 _MOST_OF_OUTPUT = 0.1
 _MOST_OF_DRIVE = 2.0
 _NUDGE = 1e-3
@@ -43,16 +42,15 @@ class Experience:
 
 def shapes(record: Record, structure: Structure) -> Floats:
     """Return the four shapes, (4, N)."""
-    usual = [middle(z[known]) for z, known in zip(record.readings, record.present, strict=True)]
-    away = record.filled - np.array(usual)[:, None]
+    x, y = record.filled
+    away = (x - middle(x[record.present[INPUT]])) * record.present[INPUT]
     # One step ahead of the first b: real responses do not keep to a whole number of steps.
-    drive = lagged(away[INPUT] ** 2 * record.present[INPUT], structure.delay)
-    rows = np.ones((len(PARTS), len(record)))
-    sources = (lagged(away[OUTPUT], 1), drive, drive)
-    for row, source, steps in zip(rows[1:], sources, _MEMORIES, strict=True):
-        row[:] = recurse([1 - 1 / steps], source / steps)
-    rows[1] **= 2
-    return rows
+    sources = np.array([y - y[0], lagged(away**2, structure.delay)])
+    brief, longer = (recurse([1 - 1 / steps], sources / steps) for steps in (_BRIEFLY, _FOR_LONGER))
+    quiet = middle(sources[0, longer[1] <= middle(longer[1])])
+    # The lesser level: a rise that no input explains must not at once excuse itself.
+    level = lagged(np.minimum((brief[0] - quiet) ** 2, (longer[0] - quiet) ** 2), 1)
+    return np.array([np.ones(len(record)), level, brief[1], longer[1]])
 
 
 def first_guess(shape: Floats, variance: float) -> Floats:
@@ -80,13 +78,15 @@ def evidence(projection: Projection, shape: Floats, coefficients: Floats) -> tup
 
 
 def improve(
-    projection: Projection, shape: Floats, coefficients: Floats, past: Experience, *, moving: bool
-) -> tuple[Floats, float]:
-    """Take a fixed-point step toward the likeliest coefficients; also return about what it gains.
+    projection: Projection, shape: Floats, coefficients: Floats, past: Experience, steps: int
+) -> tuple[Floats, Floats]:
+    """Take a fixed-point step toward the coefficients that the first `steps` make likeliest.
 
-    Unless the input is `moving`, only the constant part can be told.
+    Also return how far each one moved, as about the square of a number of standard errors.
     """
-    seen, freedom = (part.sum(axis=1) for part in evidence(projection, shape, coefficients))
+    seen, freedom = (
+        part[:, :steps].sum(axis=1) for part in evidence(projection, shape, coefficients)
+    )
     seen[1:] += past.caution
     tiny = 1e-9
     wanted = (past.squares + coefficients * (seen + tiny)) / (past.counts + freedom + tiny)
@@ -95,11 +95,9 @@ def improve(
     floor = first_guess(shape, 1e-6 * middle(projection.factor.pivots[projection.data.active]))
     drive = (_MOST_OF_DRIVE * np.abs(projection.equation.b).sum()) ** 2
     wanted = np.minimum(np.maximum(wanted, floor), [np.inf, _MOST_OF_OUTPUT**2, drive, drive])
-    if not moving:
-        wanted[1:] = coefficients[1:]
     change = (wanted - coefficients) / np.maximum(wanted + coefficients, 1e-300) * 2
     # A small part that is growing fast has not arrived, however little it matters yet.
-    return wanted, float(change**2 @ (freedom + past.counts)) + float(change.max() > 0.5)
+    return wanted, change**2 * (freedom + past.counts) + (change > 0.5)
 
 
 def score_bias(projection: Projection) -> Floats:

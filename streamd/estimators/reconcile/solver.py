@@ -29,6 +29,8 @@ from streamd.plain import Floats
 _RESTING = 1e-4
 """The share of its variance that is left to an input reading that does not change."""
 _MOST_SCREENINGS = 12
+_LEAST_MISFIT = 1e-6
+"""Below this, noise-free data would be judged by their rounding."""
 _WORTH_MODEL_ERROR = 8.0
 """The fall in deviance that chance gives less than once in a hundred records."""
 
@@ -89,6 +91,8 @@ class Search:
     """Whether a and b stay as guessed, so that only the baseline is fitted."""
     hold_error: bool = False
     """Whether the model error stays as guessed."""
+    unproven: int = 0
+    """How many of the newest steps may hide the start of a fault. They teach no model error."""
     iterations: int = 200
     tolerance: float = 1e-4
     """The square of a step, in standard errors, that counts as none."""
@@ -104,30 +108,43 @@ class Solution:
     shape: Floats
     outliers: Mask
     converged: bool
-    iterations: int
+    last_step: float
+    """Its square, in standard errors."""
 
     @property
     def theta(self) -> Floats:
         return self.projection.equation.theta
 
     @cached_property
-    def innovations(self) -> Floats:
-        """The innovations of the equations that no missing sample or outlier has used up."""
+    def _informative(self) -> Mask:
+        """The equations that no missing sample or outlier has used up."""
         cleaned = self.cleaned
         kernels = cleaned.equation.kernels
         noise = sum(v.max() * (k @ k) for v, k in zip(self.record.variances, kernels, strict=True))
-        informative = cleaned.factor.pivots < 1e3 * (noise + cleaned.data.model_variance)
-        return cleaned.innovations[informative & cleaned.data.active]
+        informative: Mask = cleaned.factor.pivots < 1e3 * (noise + cleaned.data.model_variance)
+        return informative & cleaned.data.active
+
+    @cached_property
+    def innovations(self) -> Floats:
+        return self.cleaned.innovations[self._informative]
 
     def misfit(self) -> float:
         """Return the variance of the innovations: 1 if the stated and model errors are right."""
         freedom = max(len(self.innovations) - len(self.theta), 1)
         return float(self.innovations @ self.innovations / freedom)
 
-    def deviance(self) -> float:
-        """Return minus twice the log likelihood, up to a constant. Each outlier costs about 16."""
-        innovations = self.cleaned.innovations
-        return float(innovations @ innovations + np.log(self.cleaned.factor.pivots).sum())
+    def deviance(self, *, rescaled: bool = False) -> float:
+        """Return minus twice the log likelihood, up to a constant, to compare fits of one record.
+
+        If `rescaled`, only the ratios of the stated variances are believed.
+        """
+        if not len(self.innovations):
+            return np.inf
+        square = np.mean(self.innovations**2)
+        spread = np.log(self.cleaned.factor.pivots[self._informative]).mean()
+        each = spread + (np.log(max(square, _LEAST_MISFIT)) if rescaled else square)
+        count = np.count_nonzero(self.record.present.all(axis=0) & ~self.record.broken)
+        return float(count * each + outliers.WIDTH**2 * np.count_nonzero(self.outliers))
 
     def covariance(self, prior: Prior | None = None) -> Floats:
         """Return the covariance of the parameters if the misfit is 1.
@@ -193,28 +210,25 @@ class _Solver:
         tolerance = self._search.tolerance if reweighted else 1e-13
         screening = self._method.robust and self._search.afresh
         learning = self._learns_error
-        converged, iteration = False, 0
+        converged, iteration, gain = False, 0, np.inf
         while not converged and iteration < self._search.iterations:
             theta, gain = self._step(projection)
-            gain /= max(projection.cost / len(self._record), 1e-6)
+            gain /= max(projection.cost / len(self._record), _LEAST_MISFIT)
             converged = gain < tolerance and not screening
             if screening:
                 screening = self._screen(projection, gain) and iteration < _MOST_SCREENINGS
             elif self._method.robust:
                 self._reweigh(projection)
             if learning:
-                drift = self._learn_error(projection)
+                drift = self._learn_error(self._cleaned(projection))
                 learning = screening or drift > 0.05 or gain > 0.05
                 converged = converged and not learning
-            projection = Projection(Equation(self._structure, theta), self._data())
+            projection = Projection(Equation(self._structure, theta), self._data(self._factors))
             iteration += 1
         found = (self._factors > outliers.OUTLIER) & self._record.present
-        cleaned = projection
-        if self._method.robust:
-            self._factors = np.where(found, np.inf, 1.0)
-            cleaned = Projection(projection.equation, self._data())
+        cleaned = self._cleaned(projection)
         return Solution(
-            self._record, projection, cleaned, self._error, self._shape, found, converged, iteration
+            self._record, projection, cleaned, self._error, self._shape, found, converged, gain
         )
 
     def _begin(self) -> Projection:
@@ -229,7 +243,7 @@ class _Solver:
                 )
                 variance = start.misfit(imbalance, self._plain.active)
                 self._error = model_error.first_guess(self._shape, variance / 4)
-        data, projections = self._data(), []
+        data, projections = self._data(self._factors), []
         for theta in starts:
             with suppress(LinAlgError):
                 projections.append(Projection(Equation(self._structure, theta), data))
@@ -237,11 +251,17 @@ class _Solver:
             raise LinAlgError("no starting point can be evaluated")
         return min(projections, key=lambda each: each.cost + self._prior.cost(each.equation.theta))
 
-    def _data(self) -> Weighted:
+    def _cleaned(self, projection: Projection) -> Projection:
+        if not self._method.robust:
+            return projection
+        factors = np.where(self._factors > outliers.OUTLIER, np.inf, 1.0)
+        return Projection(projection.equation, self._data(factors))
+
+    def _data(self, factors: Floats) -> Weighted:
         data = replace(self._plain, model_variance=self._error @ self._shape)
         if not self._method.robust:
             return data
-        variances = data.variances * self._factors
+        variances = data.variances * factors
         # A gross error would still pull at the largest variance, so its value is dropped too.
         dropped = variances > self._ceiling
         values = np.where(dropped, self._values, data.values)
@@ -290,10 +310,14 @@ class _Solver:
 
     def _learn_error(self, projection: Projection) -> float:
         search = self._search
-        self._error, drift = model_error.improve(
-            projection, self._shape, self._error, search.experience, moving=not search.hold_dynamics
+        steps = len(self._record) - search.unproven
+        error, moved = model_error.improve(
+            projection, self._shape, self._error, search.experience, steps
         )
-        return drift
+        # With no input to speak of, only the constant part can be told.
+        parts = 1 if search.hold_dynamics else len(error)
+        self._error = np.concatenate((error[:parts], self._error[parts:]))
+        return float(moved[:parts].sum())
 
 
 def _is_definite(matrix: Floats) -> bool:

@@ -78,12 +78,11 @@ class Tail:
         """(2, H, H): the effect of a unit bias from each sample on."""
         return onward(self.effects)
 
-    def without(self, signal: int, index: int) -> "Tail":
-        """Return the tail as it is when one sample may have any error."""
-        direction = self.effects[signal, index] / np.linalg.norm(self.effects[signal, index])
+    def without(self, signature: Floats) -> "Tail":
+        """Return the tail as it is when an error with this effect may have any size."""
+        direction = signature / (np.linalg.norm(signature) + 1e-300)
         surprise = self.surprise - (self.surprise @ direction) * direction
         effects = self.effects - (self.effects @ direction)[..., None] * direction
-        effects[signal, index] = 0.0
         return Tail(surprise, effects, self.readings, self.noise)
 
     def fit(self, signatures: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from streamd.estimators.reconcile import start
+from streamd.estimators.reconcile.diagnosis import HORIZON
 from streamd.estimators.reconcile.equation import INPUT, Equation, Record, inverse, middle
 from streamd.estimators.reconcile.model_error import persistence
 from streamd.estimators.reconcile.solver import Guess, Search, Solution, solve
@@ -114,6 +115,7 @@ class Learner:
         usable = start.usable(record, self._structure)
         afresh = learning and self._wants_afresh(known)
         is_thin = usable < min(_ENOUGH_FOR_ERROR, settings.window // 3)
+        unproven = min(HORIZON, len(record) // 4) if progress.can_judge else 0
         search = Search(
             Guess(known.theta, known.error, window.outliers),
             afresh=afresh,
@@ -122,10 +124,11 @@ class Learner:
             hold_dynamics=not learning,
             hold_error=is_thin and progress.can_judge and not afresh,
             iterations=25 if afresh or not progress.can_judge else 4,
+            unproven=unproven,
             tolerance=0.05,
         )
         solution = solve(record, settings.method, search)
-        learnt = self._conclude(solution, known, learning=learning)
+        learnt = self._conclude(solution, known, unproven, learning=learning)
         if leaving:
             count = leaving + self._structure.reach
             memory = known.memory.absorb(solution, count, settings.window, excited=learning)
@@ -152,13 +155,16 @@ class Learner:
         slowest = np.abs(Equation(self._structure, theta).roots).max(initial=0.0)
         return int(min(self._settings.window, 3 / max(1 - slowest, 1e-9))) + self._stride
 
-    def _conclude(self, solution: Solution, known: Knowledge, *, learning: bool) -> Knowledge:
+    def _conclude(
+        self, solution: Solution, known: Knowledge, unproven: int, *, learning: bool
+    ) -> Knowledge:
         white, lasting = known.white, known.lasting
-        if len(solution.innovations) >= min(_ENOUGH_TO_JUDGE, self._settings.window // 3):
-            misfit = solution.misfit()
+        innovations = solution.innovations[: -unproven or None]
+        if len(innovations) >= min(_ENOUGH_TO_JUDGE, self._settings.window // 4):
+            misfit = float(np.mean(innovations**2))
             white = max(misfit, 1.0)
             # A part with correlation 0.8 adds about 4.8 times its variance to that of sums of 8.
-            lasting = max(misfit * persistence(solution.innovations) - white, 0.0) / 4
+            lasting = max(misfit * persistence(innovations) - white, 0.0) / 4
         if learning:
             covariance = solution.covariance(known.memory.prior) * white
         else:
@@ -180,7 +186,7 @@ class Learner:
         if afresh and progress.age is not None:
             progress.next_afresh = progress.age + min(progress.age + 4, window // 2)
         progress.can_judge |= usable >= min(self._needed + _ENOUGH_TO_JUDGE, window // 3)
-        progress.unconverged = 0 if solution.converged else progress.unconverged + 1
+        progress.unconverged = 0 if solution.last_step < 1 else progress.unconverged + 1
         if not learning:
             progress.status = "holding" if self.has_dynamics else "no_excitation"
         else:

@@ -81,7 +81,8 @@ class ArxModel(Model):
         known = self._learner.knowledge
         if known is None or len(self._window) <= self._method.structure.reach:
             return None
-        return View(self._window, self._method, known, self._learner.progress.swing)
+        window, swing = self._window, self._learner.progress.swing
+        return View(window, self._method, known, swing, window.outliers | window.faulty)
 
     def _project(self, view: View) -> Projection:
         window = self._window

@@ -12,6 +12,7 @@ from streamd.models.arx.window import Window
 from streamd.plain import Floats
 
 _UNKNOWN = (math.nan, math.nan)
+_NEGLIGIBLE = 1e-4
 _HINDSIGHT = 3
 """How many outputs have felt an input by the time its revised value is published."""
 
@@ -36,9 +37,11 @@ def as_read(window: Window, limits: Floats) -> Present:
 def reconciled(view: View, projection: Projection, window: Window, limits: Floats) -> Present:
     covariance, estimate = view.known.covariance, projection.estimate
     ago = min(projection.equation.structure.delay + _HINDSIGHT, estimate.shape[1] - 1)
-    newest = estimate[:, -1 - ago :]
-    if ((newest < limits[:, :1]) | (newest > limits[:, 1:])).any():
-        estimate = projection.within(limits)
+    newest, low, high = estimate[:, -1 - ago :], limits[:, :1], limits[:, 1:]
+    beyond = np.abs(newest - np.clip(newest, low, high)).max(axis=1)
+    # An input at rest on its limit crosses it by a hair at every other step.
+    is_beyond = (beyond**2 > _NEGLIGIBLE * view.trusted.noise).any()
+    estimate = projection.within(limits) if is_beyond else np.clip(estimate, low, high)
 
     output = _UNKNOWN
     variance = projection.variance(OUTPUT, -1, covariance)

@@ -29,22 +29,31 @@ _RECENT = 48
 
 
 class View:
-    def __init__(self, window: Window, method: Method, known: Knowledge, swing: float) -> None:
+    def __init__(
+        self, window: Window, method: Method, known: Knowledge, swing: float, distrusted: Mask
+    ) -> None:
         self._window, self._method, self.known, self._swing = window, method, known, swing
         self.equation = Equation(method.structure, known.theta)
         self._steps = min(len(window), _STEPS + method.structure.reach)
         self._projections: dict[bytes, Projection] = {}
         # Tolerances rest on accepted samples, so that a bad reading cannot widen its own.
-        self.trusted = window.record(window.outliers | window.faulty, self._steps)
+        self._distrusted = distrusted
+        self.trusted = window.record(self._distrusted, self._steps)
         self.usual_input = middle(self.trusted.readings[INPUT, self.trusted.present[INPUT]])
-        self._event_variance = np.zeros(self._steps)
+        shape = np.ones((1, self._steps))
         if method.model_sigma is None:
             shape = model_error.shapes(self._believed, method.structure)
-            self._event_variance = known.error[1:] @ shape[1:]
+        self._model_variance = known.error @ shape
+        self._from_input = known.error[2:] @ shape[2:]
+
+    def trusting_all_but(self, distrusted: Mask) -> "View":
+        return View(self._window, self._method, self.known, self._swing, distrusted)
 
     @cached_property
     def _believed(self) -> Record:
         """The accepted input, and the output as it was estimated."""
+        if self.trusted.present.all():
+            return self.trusted
         x, y = self.trusted.readings
         outputs = self._window.outputs[-self._steps :]
         readings = [np.where(np.isnan(x), self.usual_input, x), np.where(np.isnan(y), outputs, y)]
@@ -65,14 +74,19 @@ class View:
 
     def _project(self, left_out: Mask, broken: Mask, smoothing: float) -> Projection:
         window, trusted, part = self._window, self.trusted, slice(-self._steps, None)
-        record = window.record(left_out, self._steps)
-        gone, believed = ~record.present, self._believed.filled
+        believed, record = self._believed.filled, trusted
+        if not np.array_equal(left_out, self._distrusted):
+            record = window.record(left_out, self._steps)
+        gone, values = ~record.present, np.where(record.present, record.readings, believed)
         # Beyond this an error is no plainer, and would only take the digits from its neighbours.
-        reach = 1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(believed[:, :-1], axis=1).clip(0)
-        values = np.clip(record.readings, believed - reach[:, None], believed + reach[:, None])
-        record = replace(record, readings=values, broken=broken[part])
+        reach = 1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(believed[:, :-1], axis=1)
+        values = np.clip(
+            values, believed[:, -2:-1] - reach[:, None], believed[:, -2:-1] + reach[:, None]
+        )
+        if not np.array_equal(record.broken, broken[part]):
+            record = replace(record, broken=broken[part])
         method = replace(self._method, smoothing=smoothing)
-        data = method.weigh(record, self.known.error[0] + self._event_variance)
+        data = method.weigh(record, self._model_variance)
         variances = np.where(gone, trusted.vague, data.variances)
         if self._swing:
             # A missing input was most likely within what it has been before.
@@ -81,7 +95,6 @@ class View:
         first = window.output_variances[part][: method.structure.reach]
         anchors = np.flatnonzero(gone[OUTPUT, : len(first)] & (first > 0))
         variances[OUTPUT, anchors] = np.minimum(first[anchors], trusted.vague[OUTPUT])
-        values = np.where(gone, believed, values)
         return Projection(self.equation, replace(data, values=values, variances=variances))
 
     def leverage(self, projection: Projection) -> float:
@@ -95,7 +108,9 @@ class View:
         # Noise comes in spells, so the steps just before the tail count as well as the window.
         before = projection.innovations[:-length][-_RECENT:]
         white = max(self.known.white, before @ before / _RECENT)
-        doubt = Doubt(self._slopes, self._event_variance, white, self.known.lasting)
+        # An input that is always on the move is no event: `white` and `lasting` cover it.
+        event = np.maximum(self._from_input - 3 * middle(self._from_input), 0.0)
+        doubt = Doubt(self._slopes, event, white, self.known.lasting)
         return Tail.of(projection, length, doubt, np.sqrt(self.trusted.noise))
 
     def longest_tail(self) -> int:

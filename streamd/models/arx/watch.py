@@ -4,25 +4,32 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from streamd.estimators.reconcile.diagnosis import Diagnosis, Sample, Story, agreement, diagnose
+from streamd.estimators.reconcile.diagnosis import (
+    HORIZON,
+    SHAPELESS,
+    Diagnosis,
+    Sample,
+    Story,
+    agreement,
+    diagnose,
+)
 from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Mask
 from streamd.models.arx.view import View
 from streamd.models.arx.window import Window
 from streamd.plain import Floats, Plain
 
-_HORIZON = 32
-"""How many steps back the start of a fault is looked for."""
 _PROVISIONAL = 12
 """For this many steps an outlier may still turn out to be part of a fault."""
 _REVISABLE = 60
 """For this many steps after a fault began, the blame may move."""
 _LEAD_TO_BLAME = 6.0
-_LEAD_TO_KEEP = 2.0
+_LEAD_TO_KEEP = 0.0
+_MOST_REVISIONS = 3
+_LEAD_BY_CHANCE = 1.0
 _PATIENCE = 3
 """Steps that a contradiction is given to show its cause, before both sensors are suspected."""
 _FEWEST_TO_CLEAR = 6
 _WORTH_A_LOOK = 3.2
-_MOST_FOR_FREEZING = 30.0
 
 
 @dataclass
@@ -38,6 +45,9 @@ class Fault:
     """The error of the reading, if it is a bias."""
     standing: int = 0
     """Steps since it was raised."""
+    dissent: int = 0
+    """How many reviews in a row have gone against the present blame."""
+    revisions: int = 0
 
 
 class Watch:
@@ -57,11 +67,13 @@ class Watch:
     def review(self, view: View) -> None:
         if self.fault is None:
             self._look(view)
-        elif not self._clear(view, self.fault) and self.fault.age <= _REVISABLE:
-            self._revise(view, self.fault)
+        elif not self._clear(view, fault := self.fault):
+            is_due = fault.standing < _PROVISIONAL or fault.standing % 3 == 0
+            if is_due and fault.age <= _REVISABLE and fault.revisions < _MOST_REVISIONS:
+                self._revise(view, fault)
 
     def _look(self, view: View) -> None:
-        window, length = self._window, min(_HORIZON, view.longest_tail())
+        window, length = self._window, min(HORIZON, view.longest_tail())
         if length < 1:
             return
         recent = min(_PROVISIONAL, length)
@@ -80,7 +92,7 @@ class Watch:
 
     def _raise(self, story: Story, found: Diagnosis, length: int, *, is_sure: bool) -> None:
         age = length - (story.onset if is_sure else min(each.onset for each in found.stories))
-        clear_after = min(max(_FEWEST_TO_CLEAR, 2 * age), _HORIZON)
+        clear_after = min(max(_FEWEST_TO_CLEAR, 2 * age), HORIZON)
         self.fault = Fault(None, age, clear_after, story.pattern, None)
         self._blame(self.fault, story if is_sure else None)
         self._undecided = 0
@@ -89,11 +101,18 @@ class Watch:
         length = min(fault.age + 4, view.longest_tail())
         if length < fault.age:
             return
-        projection = view.project(*self._without_verdicts(fault.age))
-        found = diagnose(view.tail(projection, length), self._limits, thorough=True)
-        story, lead = self._best(found, length)
+        left_out, broken = self._without_verdicts(fault.age)
+        # The present blame must have no say in the tolerances by which it is judged.
+        view = view.trusting_all_but(left_out)
+        tail = view.tail(view.project(left_out, broken), length)
+        story, lead = self._best(diagnose(tail, self._limits, thorough=True), length)
         is_sure = lead >= (_LEAD_TO_KEEP if story.signal == fault.signal else _LEAD_TO_BLAME)
-        self._blame(fault, story if is_sure else None)
+        differs = (story.signal if is_sure else None) != fault.signal
+        fault.dissent = fault.dissent + 1 if differs else 0
+        if fault.dissent >= _PATIENCE:
+            fault.dissent, fault.revisions = 0, fault.revisions + 1
+            # The last word is never an accusation, if the evidence has kept changing sides.
+            self._blame(fault, story if is_sure and fault.revisions < _MOST_REVISIONS else None)
 
     def _clear(self, view: View, fault: Fault) -> bool:
         """End the fault if its last steps agree with the model, given the sound sensor before."""
@@ -104,7 +123,7 @@ class Watch:
         present = np.count_nonzero(self._last(length) & ~np.isnan(window.readings), axis=1)
         if present.min() < length / 2:
             return False
-        if fault.signal is not None and self._frozen(fault.signal, fault.age + _HORIZON):
+        if fault.signal is not None and self._frozen(fault.signal, fault.age + HORIZON):
             return False
         projection = view.project(*self._without_verdicts(length))
         agreed = agreement(view.tail(projection, length))
@@ -121,8 +140,17 @@ class Watch:
 
     def _best(self, found: Diagnosis, length: int) -> tuple[Story, float]:
         """Return the likelier of the two sensors' stories, and by how much it leads."""
-        scores = [s.score - self._frozen(s.signal, length + _HORIZON) for s in found.stories]
-        return found.stories[int(scores[OUTPUT] < scores[INPUT])], abs(scores[0] - scores[1])
+        scores = [s.score - self._frozen(s.signal, length + HORIZON) for s in found.stories]
+        story = found.stories[int(scores[OUTPUT] < scores[INPUT])]
+        lead = abs(scores[INPUT] - scores[OUTPUT])
+        # A wrong blame does more harm on the output, whose readings it replaces.
+        stands = self.fault is not None and self.fault.signal == story.signal == INPUT
+        is_frozen = self._frozen(story.signal, length + HORIZON)
+        if story.pattern in SHAPELESS and not (stands or is_frozen):
+            # Either sensor's random error can mimic the other's. Some lead builds up with every
+            # step, only because real errors are never quite of the assumed kind.
+            lead -= _LEAD_BY_CHANCE * (length - story.onset)
+        return story, lead
 
     def _frozen(self, signal: int, within: int) -> float:
         """Return the evidence, as a score, of a reading that has lately stopped changing."""
@@ -132,14 +160,12 @@ class Watch:
             return 0.0
         run = int(np.argmin(same[::-1]))
         before = same[: len(same) - run]
-        repeats = np.count_nonzero(before[1:] & before[:-1])
-        chance = max(
-            (repeats + 1) / (before.sum() + 2) if repeats else 0,
-            (before.sum() + 1) / (len(before) + 2),
-        )
+        # How often a reading has repeated, and how often a repeat has been followed by another.
+        repeats, again = before.sum(), np.count_nonzero(before[1:] & before[:-1])
+        chance = max((repeats + 1) / (len(before) + 2), again / (repeats + 1))
         if not 2 <= run <= within or chance > 0.5:
             return 0.0
-        return min(-2 * run * float(np.log(chance)), _MOST_FOR_FREEZING)
+        return -2 * run * float(np.log(chance))
 
     def _blame(self, fault: Fault, story: Story | None) -> None:
         fault.signal = story.signal if story else None

@@ -1,0 +1,1 @@
+"""What `streamd fit` does: one `arx` model over recorded events."""
