@@ -124,6 +124,14 @@ def numeric_date(text: str) -> re.Match[str] | None:
     return NUMERIC_DATE.match(text, weekday.end() if weekday else 0)
 
 
+def own_day_first(text: str) -> bool | None:
+    """Whether a time stamp has its day first, if its own date proves that."""
+    match = numeric_date(text.strip(PADDING + "'"))
+    if match is None or max(int(match[1]), int(match[3])) <= 12:
+        return True if match and match[2] == "." else None
+    return int(match[1]) > 12
+
+
 def _split_date(text: str, day_first: DayFirst) -> tuple[date, str]:
     if match := numeric_date(text):
         first, second = int(match[1]), int(match[3])

@@ -20,6 +20,7 @@ _ID_KEYS = ("id", "name", "tag", "key", "Id", "Name", "n")
 _BRACKET = re.compile(r"""\[(?:\w+=)?["']?([^\]"']*)["']?\]""")
 # With more sensors than this on one topic, a message is taken to carry only some of them.
 _FEW = 16
+_MOST_IN_A_BATCH = 200_000
 
 Found = dict[str, tuple[Any, Any, str]]
 """For each path as the config spells it: the value, what holds it, and its key there."""
@@ -87,6 +88,10 @@ class JsonDecoder:
         self._paths = _Paths(paths) if paths else None
 
     def decode(self, message: Message) -> None:
+        if self._paths is None and (number := _bare_number(message.payload)) is not None:
+            for target in self._whole:
+                message.add(target, number)
+            return
         document = self._parse(message)
         if not isinstance(document, dict | list):
             if self._paths and not self._whole:
@@ -98,6 +103,8 @@ class JsonDecoder:
             self._decode_record(message, document, found)
             return
         for record in document:
+            if len(message.inputs) >= _MOST_IN_A_BATCH:
+                raise Unusable(Reason.LIMIT, f"the list has over {_MOST_IN_A_BATCH:,} values")
             self._decode_record(message, record, self._paths.find(record) if self._paths else {})
 
     @staticmethod
@@ -159,6 +166,14 @@ class JsonDecoder:
             flag, _, flag_key = found.get(source.quality_path, (None, None, ""))
             is_good = _QUALITY_RULES.get(flag_key, is_good_classic)
         message.add(target, raw, stamp, flag, is_good)
+
+
+def _bare_number(payload: bytes) -> float | None:
+    """The commonest payload, read the short way."""
+    try:
+        return None if payload[:1] == b"{" or b"_" in payload else float(payload)
+    except ValueError:
+        return None
 
 
 def _is_batch(document: Any) -> bool:

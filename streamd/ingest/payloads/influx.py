@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from streamd.ingest.payloads.document import trim
 from streamd.ingest.payloads.message import Message, TagDecoder, Target
 from streamd.ingest.samples import Reason
-from streamd.ingest.values import Unusable, quality_word, show
+from streamd.ingest.values import quality_word, show
 
 _NAME = r"(?:[^\\ ,=]++|\\.)++"
 _FIELD = re.compile(rf'({_NAME})=("(?:[^"\\]++|\\.)*+"|[^ ,"]++)')
@@ -95,6 +95,7 @@ class TelegrafDecoder(_PointDecoder):
         metrics = message.json()
         if isinstance(metrics, dict):
             metrics = metrics.get("metrics", metrics)
+        broken = False
         for metric in metrics if isinstance(metrics, list) else [metrics]:
             if isinstance(metric, dict) and isinstance(metric.get("fields"), dict):
                 tags = metric["tags"] if isinstance(metric.get("tags"), dict) else {}
@@ -102,8 +103,9 @@ class TelegrafDecoder(_PointDecoder):
                     str(metric.get("name")), tags, metric["fields"], metric.get("timestamp")
                 )
             else:
-                problem = Unusable(Reason.MALFORMED, 'expected Telegraf\'s {"fields": {...}}')
-                message.inputs.append(message.rejection(problem))
+                broken = True
+        if broken:
+            message.refuse(None, Reason.MALFORMED, 'expected Telegraf\'s {"fields": {...}}')
 
 
 def _unescape(name: str) -> str:
@@ -123,8 +125,7 @@ class InfluxDecoder(_PointDecoder):
             fields = {_unescape(key): field for key, field in _FIELD.findall(match["fields"])}
             yield Point(_unescape(match["measurement"]), tags, fields, match["time"])
         if broken:
-            problem = Unusable(Reason.MALFORMED, f"not line protocol: {show(broken)}")
-            message.inputs.append(message.rejection(problem))
+            message.refuse(None, Reason.MALFORMED, f"not line protocol: {show(broken)}")
 
     def _value(self, field: Any) -> object:
         if field is None:

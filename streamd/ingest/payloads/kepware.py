@@ -13,13 +13,14 @@ class KepwareDecoder(TagDecoder):
             entries = [entries] if "id" in entries else entries.get("values")
         if not isinstance(entries, list):
             raise Unusable(Reason.MALFORMED, 'expected Kepware\'s {"values": [{"id": ...}]}')
-        tag = None
+        tag, broken = None, False
         for entry in entries:
             if not isinstance(entry, dict) or not isinstance(entry.get("id"), str | int):
-                problem = Unusable(Reason.MALFORMED, "an entry of values has no id")
-                message.inputs.append(message.rejection(problem))
+                broken = True
                 continue
             tag = str(entry["id"])
             for target in self._targets.get(tag, ()):
                 message.add(target, entry.get("v"), entry.get("t", sent), entry.get("q"))
+        if broken:
+            message.refuse(None, Reason.MALFORMED, "an entry of values has no id")
         return tag

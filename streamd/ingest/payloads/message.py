@@ -8,7 +8,7 @@ from streamd.config.settings import Config
 from streamd.config.source import SourceSettings
 from streamd.ingest.payloads.document import parse_json
 from streamd.ingest.samples import Input, Reason, Rejection, Sample
-from streamd.ingest.times import HOUR, from_epoch, parse_moment
+from streamd.ingest.times import HOUR, from_epoch, own_day_first, parse_moment
 from streamd.ingest.values import Unusable, is_good_classic, is_listed, show, to_number
 from streamd.timebase import SECOND, Micros, from_seconds, rfc3339
 
@@ -52,7 +52,7 @@ class Rules:
         return from_epoch(stamp, unit)
 
     def _read_text(self, stamp: str, sensor: str, arrival: Micros) -> Micros:
-        time, late = parse_moment(stamp, self._zone, self._ask_day_first)
+        time, late = parse_moment(stamp, self._zone, lambda: self._is_day_first(stamp))
         if time < 0:
             raise Unusable(Reason.BAD_TIME, f"{show(stamp)} is not a time since 1970")
         if time != late and self._is_second_pass(time, late, self._latest.get(sensor), arrival):
@@ -69,10 +69,11 @@ class Rules:
             return late <= now + _PROMPT
         return now - late < HOUR // 2 if latest is None else early < latest
 
-    def _ask_day_first(self) -> bool:
-        if self._day_first is None:
+    def _is_day_first(self, stamp: str) -> bool:
+        day_first = own_day_first(stamp) if self._day_first is None else self._day_first
+        if day_first is None:
             raise Unusable(Reason.BAD_TIME, "its date could be day or month first; set day_first")
-        return self._day_first
+        return day_first
 
 
 class Message:
@@ -137,8 +138,10 @@ class Message:
             )
         return time
 
-    def refuse(self, target: Target, reason: Reason, cause: str) -> None:
-        self.inputs.append(self.rejection(Unusable(reason, cause), target.name + self.suffix))
+    def refuse(self, target: Target | None, reason: Reason, cause: str) -> None:
+        """Reject one part of the message, and leave the rest to be read."""
+        sensor = None if target is None else target.name + self.suffix
+        self.inputs.append(self.rejection(Unusable(reason, cause), sensor))
 
     def rejection(
         self, problem: Unusable, sensor: str | None = None, time: Micros | None = None

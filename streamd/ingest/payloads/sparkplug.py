@@ -221,7 +221,7 @@ class SparkplugHost:
             return
         if node.seq is not None and payload.seq != (expected := (node.seq + 1) % 256):
             cause = f"messages were lost: expected seq {expected}, got {payload.seq}"
-            message.inputs.append(message.rejection(Unusable(Reason.SEQUENCE_GAP, cause)))
+            message.refuse(None, Reason.SEQUENCE_GAP, cause)
             self._ask_for_birth(key, message.arrival)
         node.seq = payload.seq
 

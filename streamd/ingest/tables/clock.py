@@ -129,7 +129,7 @@ class Clock:
         """Whether numbers such as 46023.5 count days, as in a spreadsheet, or else seconds."""
         numbers = [_number(tidy(text).partition(" ")[0]) for _, text in examples]
         within = [n for n in numbers if n is not None and _SERIAL_DATES[0] < n < _SERIAL_DATES[1]]
-        if 2 * len(within) <= len(numbers):
+        if len(within) <= 0.8 * len(numbers):
             return False
         if re.search("dat|fecha|excel", heading):
             return True

@@ -9,7 +9,7 @@ from streamd.config.data import DataSettings
 from streamd.errors import DataError, suggest
 from streamd.ingest.tables.names import Catalog, loose, split_unit, tidy
 from streamd.ingest.tables.numbers import is_number
-from streamd.ingest.tables.quality import looks_like_flags
+from streamd.ingest.tables.quality import is_unmistakable, looks_like_flags
 from streamd.ingest.tables.sheets import Row, Sheet
 from streamd.ingest.tables.time_columns import (
     Columns,
@@ -179,7 +179,7 @@ class _Header:
             columns = [self._find(name, "time") for name in self._settings.time]
             return named_time(self._names, columns, self._cells)
         # A column that a sensor asks for by name is no part of the time.
-        names = ["" if i in self._wanted else name for i, name in enumerate(self._names)]
+        names = ["" if self._catalog.is_column(name) else name for name in self._names]
         if time := find_time(names, self._cells):
             return time
         listed = ", ".join(map(show, self._names[:8])) + (", ..." if len(names) > 8 else "")
@@ -247,9 +247,8 @@ class _Header:
         cells = self._cells(index)
         if name.lower() not in ("q", "status", "flag"):
             return long or looks_like_flags(cells)
-        # These may as well be a flow or the state of a pump, so 0 and 1 alone are not flags.
-        telling = [c for c in cells if loose(c) not in ("0", "1", "0.0", "1.0", "true", "false")]
-        return looks_like_flags(cells) and (bool(telling) or (long and name != "flag"))
+        sure = any(map(is_unmistakable, set(cells))) or (long and name != "flag")
+        return sure and looks_like_flags(cells)
 
     def _column_quality(self, free: list[int]) -> dict[int, int]:
         """Pair columns of values with their flags, by name or by standing next to them."""

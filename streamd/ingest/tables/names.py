@@ -78,6 +78,10 @@ class Catalog:
         self.notes: list[tuple[Reason, str, str]] = []
         """Why cells were rejected: the reason, the file and the cause. Records refer to these."""
 
+    def is_column(self, name: str) -> bool:
+        """Whether a sensor asks for exactly this name."""
+        return name in self._exact
+
     def knows(self, raw: str) -> bool:
         """Whether some sensor may be meant by a name."""
         return any(

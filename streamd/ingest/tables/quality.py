@@ -33,6 +33,13 @@ def looks_like_flags(cells: Collection[str]) -> bool:
     return all(code in _CLASSIC_CODES or _is_ua(code) for code in codes if code is not None)
 
 
+def is_unmistakable(cell: str) -> bool:
+    """Whether a cell can only be a quality flag, and not a flow or the state of a pump."""
+    if (code := quality_code(flag := tidy(cell))) is not None:
+        return code == 192 or _is_ua(code)
+    return flag.lower() not in ("true", "false") and quality_word(flag) is not None
+
+
 class Flags:
     def __init__(self, name: str, good: Collection[str] | None, cells: Cells) -> None:
         self._name = name

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from streamd.ingest.tables.names import loose, split_unit, tidy
 from streamd.ingest.tables.numbers import is_number
-from streamd.ingest.times import has_zone, numeric_date, parse_moment
+from streamd.ingest.times import has_zone, own_day_first, parse_moment
 from streamd.ingest.values import Unusable
 
 DURATION = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?")
@@ -108,7 +108,7 @@ def is_date(cell: str) -> bool:
     if len(text) < 6 or text.replace(".", "", 1).isdecimal() or is_number(text):
         return False
     try:
-        parse_moment(text, UTC, lambda: int((numeric_date(text) or "0000")[1]) > 12)
+        parse_moment(text, UTC, lambda: bool(own_day_first(text)))
     except Unusable as problem:
         return "zone" in problem.cause
     return True
@@ -116,6 +116,11 @@ def is_date(cell: str) -> bool:
 
 def _is_clock(cell: str) -> bool:
     return DURATION.match(tidy(cell)) is not None
+
+
+def _is_hour(cell: str) -> bool:
+    hour = _whole(tidy(cell))[:5]
+    return not is_number(hour) or (hour.isdecimal() and (int(hour) <= 24 or len(hour) > 2))
 
 
 def mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
@@ -155,6 +160,8 @@ def find_time(names: Sequence[str], cells: Columns) -> TimeColumns | None:
     date = _joined(names, dates[:1]) if dates else _date_from(parts)
     if date is None:
         return _numeric_time(names, cells, clocks)
+    if dates and "hour" in parts and not all(map(_is_hour, cells(parts["hour"])[-12:])):
+        del parts["hour"]  # Beside a full date, HR may as well be the humidity.
     if "hour" not in parts or parts["hour"] in clocks:
         named = [i for i, name in enumerate(names) if squeeze(name) in ("time", "hhmm")]
         if others := clocks + [index for index in named if index not in dates]:
