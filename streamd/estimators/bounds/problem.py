@@ -22,6 +22,7 @@ from streamd.plain import Floats
 Indices = NDArray[np.int64]
 Span = tuple[float, float]
 LEAK = "leak/"
+_LONGEST_ROW = 12
 
 
 def indices(values: ArrayLike = ()) -> Indices:
@@ -255,7 +256,9 @@ class StageBuilder:
 
     def build(self, **roles: Any) -> Stage:
         """Return the stage. `roles` are the fields of `Stage` from `measurements` on."""
-        row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        while self._split_long_rows():
+            pass
+        row, column, value = self._entries[0]
         matrix = sparse.csr_array((value, (row, column)), shape=(self.row_count, self.size))
         matrix.eliminate_zeros()
         for name in roles.keys() & {"states", "next_states", "parameters", "wanted"}:
@@ -265,6 +268,25 @@ class StageBuilder:
         products = np.concatenate(self._products, axis=1)
         curves, choices = tuple(self._curves), tuple(self._choices)
         return Stage(lower, upper, matrix, row_lower, row_upper, curves, products, choices, **roles)
+
+    def _split_long_rows(self) -> bool:
+        """Sum long rows in parts, since each row makes a dense block in the solver's factors."""
+        row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        long = np.bincount(row)[row] > _LONGEST_ROW
+        self._entries = [(row[~long], column[~long], value[~long])]
+        for each in np.unique(row[long]):
+            entries = np.flatnonzero(row == each)
+            part = np.arange(len(entries)) // 4
+            sums = self.variables(-np.inf, np.inf, part[-1] + 1)
+            self._entries.append((np.full(len(sums), each), sums, np.ones(len(sums))))
+            self.sparse_rows(
+                np.concatenate([part, np.arange(len(sums))]),
+                np.concatenate([column[entries], sums]),
+                np.concatenate([value[entries], -np.ones(len(sums))]),
+                np.zeros(len(sums)),
+                0.0,
+            )
+        return bool(long.any())
 
 
 def _pairs(lower: ArrayLike, upper: ArrayLike, count: int | None = None) -> Floats:

@@ -115,6 +115,7 @@ class Program:
 
     def narrow_by_strips(self, box: Floats, columns: Indices) -> None:
         weight = self._rows.side**-2.0
+        weight[self._rows.general :] *= BOXW
         interior.weigh(self._rows, self._pattern, self._at, weight)
         ones = np.ones(WIDTH)
         places = np.resize(self._place[columns], (-(-len(columns) // WIDTH), WIDTH))
@@ -158,6 +159,7 @@ class Program:
 
 _LANES = np.arange(WIDTH)
 LEVEL = 1.0
+BOXW = 0.01
 STATS = []
 
 
