@@ -183,7 +183,7 @@ def _network_lines(
         taken = {sensor.name for sensor in sensors}
         sensors += [each for each in plan.usual_sensors(network) if each.name not in taken]
     settings = plan.model_settings(_as_seen_from(output, inp), network, sensors, rung)
-    return lines + plan.model_lines(settings, network, verdict, replays=matched)
+    return lines + plan.model_lines(settings, network, verdict)
 
 
 def _as_seen_from(config: Path | None, path: Path) -> str:

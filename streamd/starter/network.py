@@ -13,8 +13,16 @@ from streamd.starter.sensors import Namer, Sensor, placeholder_topic
 from streamd.starter.spelling import comment, entry
 from streamd.timebase import describe_duration
 
-# Beyond this many links, bounding every variable makes a year's replay take hours.
+# Beyond this many links, bounding every variable makes a long record's replay take hours.
 _QUICK_LINKS = 60
+_QUICK = {
+    "estimate": ([], "alarms only; for bounds, list variables such as [flow/*, pressure/*]"),
+    "effort": ("fast", "normal gives narrower bounds"),
+    "window": (0, "past steps to solve together with the present one"),
+    "tank_balance": (False, "true also holds each tank's level against its flows"),
+    "diagnose": (False, "true names the faulty sensor or the leak behind an alarm"),
+}
+_FULL = {"estimate": (["flow/*", "pressure/*", "level/*"], "what to publish")}
 _ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 0.5, "ratio": 0.01}
 """In L/s and m. A flow meter has 2% on top."""
 
@@ -106,7 +114,9 @@ def model_settings(inp: str, network: Network, sensors: list[Sensor], rung: Rung
             measure.setdefault(sensor.variable, []).append(sensor.name)
     steps = [s.series.proposal.step for s in sensors if s.variable and s.series]
     step = statistics.median_high(filter(None, steps)) if any(steps) else network.hydraulic_step
+    quick = any(steps) and len(network.links) > _QUICK_LINKS
     return {
+        **{key: value for key, (value, _) in (_QUICK if quick else _FULL).items()},
         "kind": "network",
         "inp": inp,
         "step": describe_duration(step or 3600),
@@ -117,9 +127,7 @@ def model_settings(inp: str, network: Network, sensors: list[Sensor], rung: Rung
     }
 
 
-def model_lines(
-    settings: dict[str, Any], network: Network, verdict: str, *, replays: bool
-) -> list[str]:
+def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> list[str]:
     notes = {
         "demand": "of base x pattern, at each junction",
         "resistance": "of each link's head loss",
@@ -142,11 +150,7 @@ def model_lines(
         "    measure:",
         *(entry(name, sensor, indent=6) for name, sensor in settings["measure"].items()),
     ]
-    if replays and len(network.links) > _QUICK_LINKS:
-        text = (
-            "Set for speed, so that a long record replays soon: each step is one test of whether "
-            "the readings fit the network. For bounds, list variables such as [flow/*, pressure/*]."
-        )
-        quick = {"estimate": [], "window": 0, "effort": "fast"}
-        return [*lines, *comment(text, 4), *(entry(k, v, indent=4) for k, v in quick.items())]
-    return [*lines, entry("estimate", ["flow/*", "pressure/*", "level/*"], "what to publish", 4)]
+    if settings["estimate"]:
+        return [*lines, entry("estimate", *_FULL["estimate"], 4)]
+    text = "Set for speed, so that a long record replays soon: one test of the readings a step."
+    return [*lines, *comment(text, 4), *(entry(key, *pair, 4) for key, pair in _QUICK.items())]

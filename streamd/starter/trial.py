@@ -1,7 +1,7 @@
 """Trying a network model on some steps of the data, to find bounds that the data can live with."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections import deque
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,11 @@ LADDER = (
     Rung(200, 40, 10, 0.3),
     Rung(400, 50, 15, 0.5),
 )
-_STEPS = 100
-_ONLY_A_TEST = {"estimate": [], "window": 0, "effort": "fast", "diagnose": False}
+_SPREAD_STEPS = 48
+_EXTREME_STEPS = 72
+
+Run = tuple[Frame, ...]
+"""Steps in a row, as many as the model ties together."""
 
 
 def choose_rung(
@@ -33,37 +36,51 @@ def choose_rung(
     context = ModelContext("network", config.sensors, config.timezone)
 
     def settings(rung: Rung) -> NetworkSettings:
-        return NetworkSettings(**model | _ONLY_A_TEST | {"uncertainty": rung.settings(network)})
+        return NetworkSettings(**model | {"diagnose": False, "uncertainty": rung.settings(network)})
 
     first = settings(LADDER[0])
     frames = frames_of(config, first, first.build(context).sensors, read_data(config, paths))
-    stride = max(span // from_seconds(first.step) // _STEPS, 1)
-    # An odd stride does not keep landing on the same hour of the day.
-    stride += stride > 1 and stride % 2 == 0
-    pairs = [pair for count, pair in enumerate(pairwise(frames)) if count % stride == 0]
-    if not pairs:
-        return LADDER[0], "EDIT: the data is too short to try these on."
-    tried = f"{len(pairs)} steps spread over the data"
+    length = first.window + 1 if first.tank_balance else 1
+    runs = _telling_runs(frames, span // from_seconds(first.step), length)
+    tried = f"{len({frame.time for run in runs for frame in run})} steps of the data"
     for place, rung in enumerate(LADDER):
         built = settings(rung).build(context)
-        failing = next((i for i, pair in enumerate(pairs) if not _fits(built, pair)), None)
-        if failing is None and place == 0:
-            return rung, f"These usual values are a proposal: {tried} fit them."
+        failing = next((index for index, run in enumerate(runs) if not _fits(built, run)), None)
         if failing is None:
+            # Only some steps were tried, so the proposal is one rung wider than they need.
             return LADDER[min(place + 1, len(LADDER) - 1)], (
-                f"This is a proposal: {tried} did not fit the file with demands within "
-                f"{LADDER[place - 1].demand:g}% and did within {rung.demand:g}%. "
-                "A better calibrated file allows narrower bounds, and shows smaller faults."
+                f"This is a proposal, with a margin: {tried} fit with demands within "
+                f"{rung.demand:g}%. Narrower bounds, where they hold, show smaller faults."
             )
-        pairs = pairs[failing:] + pairs[:failing]
+        runs = runs[failing:] + runs[:failing]
     return LADDER[-1], (
         f"EDIT: some of {tried} contradict even these wide bounds, so expect alarms. Check each "
         "sensor's unit and its place under measure, and that the data is free of faults."
     )
 
 
-def _fits(model: Model, frames: tuple[Frame, Frame]) -> bool:
+def _telling_runs(frames: Iterable[Frame], steps: int, length: int) -> list[Run]:
+    """Return runs spread over the record, and those that end at a sensor's lowest or highest."""
+    # An odd stride does not keep landing on the same hour of the day.
+    stride = (steps * length // _SPREAD_STEPS) | 1
+    recent: deque[Frame] = deque(maxlen=length)
+    spread: list[Run] = []
+    extremes: dict[tuple[str, int], tuple[float, Run]] = {}
+    for count, frame in enumerate(frames):
+        recent.append(frame)
+        if count % stride == 0:
+            spread.append(tuple(recent))
+        for name, reading in frame.readings.items():
+            for sign in (1, -1):
+                if (name, sign) not in extremes or sign * reading.value > extremes[name, sign][0]:
+                    extremes[name, sign] = sign * reading.value, tuple(recent)
+    rare = list({run[-1].time: run for _, run in extremes.values()}.values())
+    chosen = rare[: _EXTREME_STEPS // length] + spread
+    return list({run[-1].time: run for run in chosen}.values())
+
+
+def _fits(model: Model, run: Run) -> bool:
     fresh = model.save()
-    fits = all(model.step(frame).quality != "bad" for frame in frames)
+    fits = all(model.step(frame).quality != "bad" for frame in run)
     model.restore(fresh)
     return fits

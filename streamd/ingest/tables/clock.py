@@ -117,7 +117,7 @@ class Clock:
         if unit == "excel":
             return self._read_serial
         words = (_UNIT_OF[word] for word in re.split(r"\W+", heading) if word in _UNIT_OF)
-        stated = unit or next(words, "")
+        stated = next(words, "") if unit is None else unit
         if not stated and mostly(lambda text: _COMPACT.fullmatch(text) is not None, texts):
             return self._read_compact
         if not stated and self._is_serial(heading, examples):
