@@ -37,8 +37,6 @@ def main() -> None:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in _COMMANDS:
-        if not os.path.exists(f"{os.path.dirname(__file__)}/{name}.py"):
-            continue
         app.command(name)(import_module(f"streamd.cli.{name}").command)
     try:
         app(prog_name="streamd")

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from streamd.config.service import MqttSettings
 from streamd.demo.plant import Snapshot, simulate
 from streamd.demo.processes import HOST, Child, broker_command, child, free_port
 from streamd.demo.screen import Screen
+from streamd.errors import RunError
 from streamd.service.client import Client
 from streamd.timebase import SECOND, Micros, rfc3339
 
@@ -27,10 +28,22 @@ _STATUS_PORT = 9480
 
 async def run_demo(duration: float, pace: float, listen: str | None) -> None:
     show = asyncio.ensure_future(_show(duration, pace, listen))
+    loop, interrupted = asyncio.get_running_loop(), asyncio.Event()
+
+    def interrupt(*_: object) -> None:
+        interrupted.set()
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(show.cancel)
+
+    # Ctrl-C also ends the broker and the daemon. A handler on the loop could run after that
+    # has been noticed, and it would pass for a failure.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, show.cancel)
-    with suppress(asyncio.CancelledError):
+        signal.signal(number, interrupt)
+    try:
         await show
+    except (asyncio.CancelledError, RunError):
+        if not interrupted.is_set():
+            raise
 
 
 async def _show(duration: float, pace: float, listen: str | None) -> None:
@@ -94,8 +107,6 @@ async def _play(
 async def _next(client: Client, daemon: Child, seconds: float, screen: Screen | None) -> str | None:
     message = await client.receive(seconds)
     if message is None:
-        # On Ctrl-C the daemon may end before our own signal is handled, which is no failure.
-        await asyncio.sleep(0)
         daemon.check()
         return None
     if screen:

@@ -29,6 +29,7 @@ _PACKETS_AT_ONCE = 256
 _FILTERS_AT_ONCE = 100
 _CONNECT_TIMEOUT = 10.0
 _RESPONSIVE = 1.9
+_CORK: int | None = getattr(socket, "TCP_CORK", None)
 _UNSUPPORTED_VERSION = 132
 _BAD_LOGIN = (134, 135, 140)
 
@@ -132,7 +133,10 @@ class Connection:
 
     def flush(self) -> None:
         if self._socket is not None and self._client.want_write():
+            # paho sends each packet by itself. Corked, they leave in a few segments.
+            _set_option(self._socket, _CORK, True)
             self._client.loop_write()
+            _set_option(self._socket, _CORK, False)
         if self._socket is not None and self._client.want_write() != self._writing:
             self._writing = not self._writing
             if self._writing:
@@ -175,7 +179,7 @@ class Connection:
             client.username_pw_set(settings.username, password(settings))  # type: ignore[arg-type]
         if identity.will:
             client.will_set(*identity.will, qos=1, retain=True)
-        client.on_socket_open = lambda _client, _data, channel: _no_delay(channel)
+        client.on_socket_open = lambda _c, _d, opened: _set_option(opened, socket.TCP_NODELAY, True)
         client.on_connect = self._on_connect
         client.on_message = lambda _client, _data, message: self._messages.append(message)
         client.on_publish = lambda _client, _data, mid, code, _: self._answers.append((mid, code))
@@ -283,10 +287,11 @@ class Connection:
             self.abort(cause, maybe_version=True)
 
 
-def _no_delay(channel: Any) -> None:
-    with suppress(OSError):
+def _set_option(channel: Any, option: int | None, on: bool) -> None:
+    if channel is not None and option is not None:
         plain = getattr(channel, "_socket", channel)  # A WebSocket wraps the real one.
-        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError):
+            plain.setsockopt(socket.IPPROTO_TCP, option, on)
 
 
 async def _in_thread(call: Callable[[], None]) -> None:

@@ -1,0 +1,48 @@
+"""Measured records, sent through a real Mosquitto, come out as they do from `replay`."""
+
+from pathlib import Path
+
+from streamd.config.loader import load_site
+from streamd.ingest.data import read_data
+from streamd.ingest.samples import Sample
+from streamd.timebase import rfc3339
+from tests.support.daemon import Daemon, replayed
+from tests.support.environment import public_data
+
+SEWER = """
+sensors:
+  flow: {topic: sewer/flow, column: Flow_mgd, unit: MGD, error: 5% + 0.1, stale_after: 1h}
+models:
+  each: {kind: signal, sensors: [flow], max_rate: 0.001}
+"""
+TCLAB = Path(__file__).parents[2] / "examples" / "tclab.yaml"
+
+
+def compare(daemon, client, record):
+    """Return the replay's messages, once the live ones have proved equal to them."""
+    config = load_site(daemon.config).config
+    samples = [item for item in read_data(config, [record]) if isinstance(item, Sample)]
+    expected = replayed(daemon.config, record)
+    for sensor, time, value, _ in samples:
+        client.publish(config.sensors[sensor].topic, {"value": value, "time": rfc3339(time)})
+    for topic, bodies in expected.items():
+        assert client.wait_for(topic, len(bodies))[: len(bodies)] == bodies
+    daemon.wait_metric("streamd_samples_total", len(samples))
+    return expected
+
+
+def test_the_sewer_flow(tmp_path, broker, client):
+    record = public_data("sewer/Flow_Monitor.csv")
+    with Daemon(tmp_path, broker.url, SEWER) as daemon:
+        estimates = compare(daemon, client, record)["streamd/estimate/each/flow"]
+        assert daemon.metric("streamd_step_seconds_count", model="each") == len(estimates) > 6000
+    assert all("lower" in body["values"]["flow"] for body in estimates)
+
+
+def test_the_heater_record(tmp_path, broker, client):
+    record = public_data("tclab/mimo_steps.csv")
+    with Daemon(tmp_path, broker.url, TCLAB.read_text()) as daemon:
+        topics = compare(daemon, client, record)
+    (estimates,) = (bodies for topic, bodies in topics.items() if "/estimate/" in topic)
+    assert len(estimates) > 500
+    assert all("lower" in entry for body in estimates for entry in body["values"].values())
