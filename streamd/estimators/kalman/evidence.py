@@ -17,7 +17,7 @@ Indices = NDArray[np.intp]
 _FALSE_SURPRISE = 1e-6
 _RECENT = 1 / 10
 _LASTING = 1 / 50
-_HOLD_STEPS = 25
+_SHORTEST_HOLD, _LONGEST_HOLD = 25, 200
 _DIVERGING, _CONVERGING = 0.6, 0.25
 _CANDIDATES = np.concatenate([[0.0], np.geomspace(1e-2, 1e10, 240)])
 
@@ -46,7 +46,7 @@ class SensorNoise(Remembering):
         change = innovation - self._residual - self._trend
         # One jump or spike must not pass for noise, so each step can raise the level only so far.
         limit = 4 * np.sqrt(np.maximum(self._power, 2.0))
-        change = np.clip(change, -limit, limit)
+        change = np.minimum(np.maximum(change, -limit), limit)
         product = change * self._change
         known = ~np.isnan(product)
         self._count += known
@@ -59,7 +59,7 @@ class SensorNoise(Remembering):
         noisier = (self._lagged > 0.25 * self._power) & (
             (self._lagged > chance) | (self.factor > 1)
         )
-        self.factor = np.where(noisier, np.clip(self._lagged, 1.0, 1 + self._power / 2), 1.0)
+        self.factor = np.maximum(noisier * np.minimum(self._lagged, 1 + self._power / 2), 1.0)
 
 
 class Misfit(Remembering):
@@ -69,14 +69,15 @@ class Misfit(Remembering):
     mean and on the running mean square, each at a level that chance almost never reaches.
     """
 
-    SAVED = ("diverging", "_moment", "_mean", "_size", "_hold", "_strain")
+    SAVED = ("diverging", "_moment", "_mean", "_size", "_passed", "_hold", "_strain")
 
     def __init__(self, sensors: int) -> None:
         self.diverging = False
         self._moment = np.eye(sensors)
         self._mean = np.zeros(sensors)
         self._size = np.ones(sensors)
-        self._hold = 0
+        self._passed = 2 * _LONGEST_HOLD
+        self._hold = _SHORTEST_HOLD
         self._strain = 0.0
         counts = np.arange(1, sensors + 1)
         self._limit = chdtri(counts, _FALSE_SURPRISE)
@@ -85,13 +86,18 @@ class Misfit(Remembering):
         self._size_limit = chdtri(freedom, _FALSE_SURPRISE) / freedom
 
     @property
+    def correcting(self) -> bool:
+        """Whether a test has failed lately."""
+        return self._passed < self._hold
+
+    @property
     def bias(self) -> Floats:
         """The running mean of each sensor's innovation, in standard deviations."""
         return self._mean
 
     def excess(self, used: Indices, nominal: Floats, shape: Floats) -> float:
         """Return the multiple of `shape` that recent innovations hold beyond `nominal`."""
-        if not self._hold:
+        if not self.correcting:
             return 0.0
         return _likeliest_excess(self._moment[used][:, used], nominal, shape)
 
@@ -102,7 +108,7 @@ class Misfit(Remembering):
         surprise = float(e @ np.linalg.solve(expected, e)) / self._limit[count]
         # A jump is answered in full at once, but remembered only as far as chance could go.
         kept = e / np.sqrt(max(surprise, 1.0))
-        block = np.ix_(used, used)
+        block = used[:, None], used
         self._moment[block] += _RECENT * (np.outer(kept, kept) - self._moment[block])
         scale = np.sqrt(nominal.diagonal())
         self._mean[used] += _RECENT * (kept / scale - self._mean[used])
@@ -111,13 +117,20 @@ class Misfit(Remembering):
         self._size[used] += _RECENT * (kept @ whitened[:, 0] / len(used) - self._size[used])
         biased = mean @ whitened[:, 1] * (2 - _RECENT) / _RECENT > self._limit[count]
         failed = surprise > 1 or biased or self._size[used].mean() > self._size_limit[count]
-        self._hold = _HOLD_STEPS if failed else max(self._hold - 1, 0)
-        self._strain += _LASTING * ((self._hold > 0) - self._strain)
-        self.diverging = self._strain > (_CONVERGING if self.diverging else _DIVERGING)
+        self._count_step(bool(failed))
         excess = self.excess(used, nominal, shape)
         if surprise > 1:
             return max(excess, _likeliest_excess(np.outer(e, e), nominal, shape))
         return excess
+
+    def _count_step(self, failed: bool) -> None:
+        if failed and not self.correcting:
+            # A correction that works hides the need for it, so each relapse doubles its term.
+            relapse = self._passed < self._hold + _LONGEST_HOLD
+            self._hold = min(2 * self._hold, _LONGEST_HOLD) if relapse else _SHORTEST_HOLD
+        self._passed = 0 if failed else self._passed + 1
+        self._strain += _LASTING * (self.correcting - self._strain)
+        self.diverging = self._strain > (_CONVERGING if self.diverging else _DIVERGING)
 
 
 def _likeliest_excess(moment: Floats, nominal: Floats, shape: Floats) -> float:

@@ -13,20 +13,16 @@ from typing import Literal
 import numpy as np
 
 from streamd.estimators.kalman.evidence import Constants, Indices, Misfit, SensorNoise
-from streamd.estimators.kalman.gate import Gate, Mask, Suspect
+from streamd.estimators.kalman.gate import Gate, Mask, Suspect, innovation_covariance
 from streamd.estimators.kalman.memory import Remembering
 from streamd.plain import Floats
 
 Correction = Literal["noise", "scalar", "none"]
 
 _GAMMA = 3.0
-_CONSTANTS_SHARE = 3.0
+_SHARP = 1e5
 # The gate blames a sensor only if a model error this many times the recent one would not do.
 _GATE_MARGIN = 4.0
-# A wrong initial state is no fault of the sensor that first shows it.
-_FIRST_STEP_MARGIN = 1e4
-# Below this share of the predicted variance, R is lost in the rounding of H P H' + R.
-_RESOLUTION = 1e-14
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +37,8 @@ class Transition:
     """The covariance of which the `noise` correction adds S - 1 times: Q, or its doubtful part."""
     constants: Floats | None = None
     """The change in the step for one standard deviation of each roughly known constant, n x p."""
+    constants_share: float = 0.0
+    """The weight of those changes in the `noise` correction, beside `shape`, by trace."""
 
     def repeated(self, times: int) -> "Transition":
         """Return this step taken `times` in a row, by repeated squaring."""
@@ -58,6 +56,7 @@ class Transition:
             A @ self.noise @ A.T + later.noise,
             A @ self.shape @ A.T + later.shape,
             later.constants,
+            later.constants_share,
         )
 
 
@@ -69,7 +68,7 @@ class Outcome:
 
 
 class CorrectedFilter(Remembering):
-    SAVED = ("mean", "covariance", "misfit", "noise", "_gate", "_constants", "_heard")
+    SAVED = ("mean", "covariance", "misfit", "noise", "_gate", "_constants", "_accused")
 
     def __init__(
         self, observation: Floats, correction: Correction, witnesses: Mask, constants: int = 0
@@ -82,7 +81,7 @@ class CorrectedFilter(Remembering):
         self.misfit = Misfit(sensors)
         self.noise = SensorNoise(sensors)
         self._gate = Gate(witnesses)
-        self._heard = np.zeros(sensors, dtype=bool)
+        self._accused = np.zeros(sensors, dtype=bool)
         self._constants = Constants(states, constants)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
@@ -101,20 +100,15 @@ class CorrectedFilter(Remembering):
         H = self._observation / sigmas[:, None]
         e = readings / sigmas - H @ self.mean
         seen, seen_shape = H @ nominal @ H.T, H @ shape @ H.T
-        floor = _RESOLUTION * seen.diagonal()
-        expected = seen + np.diag(np.maximum(self.noise.factor, floor))
-
-        widened = expected + self._allowance(H, e, expected, seen_shape)
-        if (~np.isnan(e) & ~self._heard).any():
-            widened += _FIRST_STEP_MARGIN * seen
-            self._heard |= ~np.isnan(e)
-        weight, suspects = self._gate.screen(e, _definite(widened), gated)
+        expected = innovation_covariance(seen, self.noise.factor)
+        doubted = seen + self._allowance(H, expected, seen_shape)
+        weight, suspects = self._gate.screen(e, doubted, self.noise.factor, gated)
 
         used, sure = np.flatnonzero(weight), np.flatnonzero(weight == 1)
         factor, self.covariance = 1.0, nominal
         if len(sure):
-            block = np.ix_(sure, sure)
-            excess = self.misfit.judge(sure, e[sure], expected[block], seen_shape[block])
+            block = sure[:, None], sure
+            excess = self._judge(sure, e[sure], expected[block], seen_shape[block])
             if self._correction == "noise" and excess:
                 factor, self.covariance = 1 + excess, nominal + excess * shape
             elif self._correction == "scalar":
@@ -134,18 +128,27 @@ class CorrectedFilter(Remembering):
         A = transition.matrix
         self.mean = A @ self.mean + transition.offset
         carried, shape = A @ self.covariance @ A.T, transition.shape
-        if transition.constants is not None and transition.constants.any():
+        if transition.constants is not None:
             self._constants.effect = A @ self._constants.effect + transition.constants
-            # Noise that has the form of a wrong constant's error also mends what no sensor sees.
-            errors = transition.constants @ self._constants.doubt()
-            shape = shape + errors @ errors.T * (
-                _CONSTANTS_SHARE * shape.trace() / (errors**2).sum()
-            )
+            if transition.constants_share:
+                # Noise in the form of a wrong constant's error also mends what no sensor sees.
+                errors = transition.constants @ self._constants.doubt()
+                size = transition.constants_share * shape.trace() / ((errors**2).sum() or 1.0)
+                shape = shape + size * errors @ errors.T
         return carried, carried + transition.noise, shape
 
-    def _allowance(self, H: Floats, e: Floats, expected: Floats, shape: Floats) -> Floats:
+    def _judge(self, used: Indices, e: Floats, expected: Floats, shape: Floats) -> float:
+        """Return the excess. If it proves the model wrong, free the sensors that said so first."""
+        was_diverging = self.misfit.diverging
+        self._accused = self._gate.aside & (self._accused | (not self.misfit.correcting))
+        excess = self.misfit.judge(used, e, expected, shape)
+        if self.misfit.diverging and not was_diverging:
+            self._gate.pardon(self._accused)
+        return excess
+
+    def _allowance(self, H: Floats, expected: Floats, shape: Floats) -> Floats:
         """Return the covariance that an error of the model could add to the innovations."""
-        everyone: Indices = np.arange(len(e))
+        everyone: Indices = np.arange(len(H))
         allowance = _GATE_MARGIN * self.misfit.excess(everyone, expected, shape) * shape
         if self._constants.effect.size:
             doubt = H @ self._constants.effect @ self._constants.doubt()
@@ -156,19 +159,28 @@ class CorrectedFilter(Remembering):
         # K = P H' (H P H' + R)^-1
         P = self.covariance
         HP = H @ P
-        innovation = _definite(HP @ H.T + np.diag(R))
+        innovation = innovation_covariance(HP @ H.T, R)
         K = np.linalg.solve(innovation, HP).T.astype(float)
         self.mean = self.mean + K @ e
-        # P = (I - K H) P (I - K H)' + K R K': Joseph's form, multiplied out to cost n^2 m.
-        half = P - K @ HP
-        P = half - (half @ H.T) @ K.T + (K * R) @ K.T
+        # P = (I - K H) P (I - K H)' + K R K', which is Joseph's form
+        if (innovation.diagonal() < _SHARP * R).all():
+            half = P - K @ HP
+            P = half - (half @ H.T) @ K.T + (K * R) @ K.T
+        else:
+            # Readings this sharp cancel most digits of P; a product of factors stays semidefinite.
+            root = _square_root(P)
+            root = np.hstack([root - K @ (H @ root), K * np.sqrt(R)])
+            P = root @ root.T
         self.covariance = (P + P.T) / 2
         if self._constants.effect.size:
             self._constants.learn(H, K, e, innovation)
 
 
-def _definite(covariance: Floats) -> Floats:
-    return covariance + np.diag(_RESOLUTION * covariance.diagonal())
+def _square_root(covariance: Floats) -> Floats:
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root: Floats = scale[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
+    return root
 
 
 def _scalar(e: Floats, H: Floats, carried: Floats, seen: Floats) -> float:

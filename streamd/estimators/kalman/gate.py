@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from streamd.estimators.kalman.evidence import Indices
 from streamd.estimators.kalman.memory import Remembering
 from streamd.plain import Floats
 
@@ -22,6 +23,12 @@ _PLAUSIBLE = 3.0
 _DOUBTFUL = 3.8
 _WRONG = 5.5
 _GROSS = 8.0
+
+_TREND = 1 / 2
+_SCATTER = 1 / 100
+_TRIAL_STEPS = 6
+_DISBELIEF = 1e6
+_RESOLUTION = 1e-13
 
 SPIKE_STEPS = 3
 RECOVERY_STEPS = 5
@@ -42,7 +49,17 @@ class Suspect:
 
 
 class Gate(Remembering):
-    SAVED = ("_aside", "_faulty", "_agreed", "_offset", "_doubt", "_silence")
+    SAVED = (
+        "_aside",
+        "_faulty",
+        "_agreed",
+        "_offset",
+        "_doubt",
+        "_silence",
+        "_trend",
+        "_scatter",
+        "_count",
+    )
 
     def __init__(self, witnesses: Mask) -> None:
         """`witnesses[i, j]` says whether a real change at sensor i would also reach sensor j."""
@@ -54,23 +71,31 @@ class Gate(Remembering):
         self._offset = np.zeros(count)
         self._doubt = np.zeros(count)
         self._silence = np.full(count, WITNESS_STEPS)
+        # The record of each sensor's distances: their recent mean, mean square and number.
+        self._trend = np.zeros(count)
+        self._scatter = np.ones(count)
+        self._count = np.zeros(count)
 
-    def screen(self, e: Floats, covariance: Floats, judged: Mask) -> tuple[Floats, list[Suspect]]:
+    def screen(
+        self, e: Floats, model: Floats, noise: Floats, judged: Mask
+    ) -> tuple[Floats, list[Suspect]]:
         """Return a weight for each reading, zero if missing or set aside, and the suspects.
 
-        `e` holds the innovations, NaN where missing. Only a `judged` sensor can become a suspect.
+        `e` holds the innovations, NaN where missing, `model` the covariance of the predictions and
+        `noise` the variances of the readings. Only a `judged` sensor can become a suspect.
         """
         present = ~np.isnan(e)
         weight = (present & (self._aside == 0)).astype(float)
-        self._screen_trusted(e, covariance, judged, weight)
+        self._screen_trusted(e, model, noise, judged, weight)
         trusted = weight > 0
         self._silence = np.where(trusted, 0, self._silence + 1)
-        heard = (self._silence < WITNESS_STEPS) & (self._aside == 0)
         suspects = []
         for i in np.flatnonzero(self._aside).tolist():
             offset = spread = np.nan
             if present[i]:
-                offset, spread = _against(i, trusted, e, covariance)
+                offset, spread = _against(i, trusted, e, innovation_covariance(model, noise))
+                spread *= np.sqrt(max(self._scatter[i], 1.0))
+                heard = (self._silence < WITNESS_STEPS) & (self._aside == 0)
                 self._review(i, offset, spread, bool((self._witnesses[i] & heard).any()))
             if self._aside[i]:
                 suspects.append(Suspect(i, offset, spread, bool(self._faulty[i])))
@@ -78,37 +103,60 @@ class Gate(Remembering):
                 weight[i] = 1.0
         return weight, suspects
 
-    def _screen_trusted(self, e: Floats, covariance: Floats, judged: Mask, weight: Floats) -> None:
+    def pardon(self, sensors: Mask) -> None:
+        """Take sensors back, with a clean record."""
+        self._aside[sensors], self._faulty[sensors], self._count[sensors] = 0, False, 0
+
+    @property
+    def aside(self) -> Mask:
+        return self._aside > 0
+
+    def _screen_trusted(
+        self, e: Floats, model: Floats, noise: Floats, judged: Mask, weight: Floats
+    ) -> None:
         used = np.flatnonzero(weight)
-        earlier, self._doubt = self._doubt, np.zeros(len(e))
+        earlier = self._doubt.copy()
+        self._doubt[used] = 0.0
         if not len(used):
             return
-        precision = np.linalg.inv(covariance[used][:, used])
-        pull = precision @ e[used]
-        distances = pull / np.sqrt(precision.diagonal())
-        settled = self._agreed >= 2
+        e, model, noise = e[used], model[used][:, used], noise[used]
+        distances, spreads, total = _leave_one_out(e, innovation_covariance(model, noise))
+        worst = int(np.abs(distances).argmax())
+        i, signed = used[worst], distances[worst]
+        if abs(signed) > _PLAUSIBLE and judged[i]:
+            # What is left without it says how wrong the model is at this step.
+            rest = (total - signed**2) / max(len(used) - 1, 1)
+            distance = max(self._jump(i, used, distances, worst), _outvoted(e, model, noise, worst))
+            distance /= np.sqrt(max(1.0, rest / 1.5))
+            if distance > _WRONG or (distance > _PLAUSIBLE and signed * earlier[i] > 0):
+                self._aside[i], self._agreed[i], weight[i] = 1, 0, 0.0
+                self._offset[i], self._faulty[i] = signed * spreads[worst], distance > _GROSS
+            elif distance > _DOUBTFUL:
+                # Too early to say, but a bias that is followed now could not be seen later.
+                self._doubt[i], weight[i] = np.sign(signed), distance**-2
+            if weight[i] < 1:
+                return
+        self._record(used, distances)
+
+    def _jump(self, i: int, used: Indices, distances: Floats, worst: int) -> float:
+        """Return how far a sensor has jumped away from the model, alone and against its record.
+
+        A disagreement that creeps in is what a wrong model gives, so it does not count.
+        """
+        following = self._agreed[i] < 2 and not self._witnesses[i, used].any()
+        if following or not self._count[i] or not _stands_out(distances, worst):
+            return 0.0
+        jump = min(abs(distances[worst]), abs(distances[worst] - self._trend[i]))
+        untried = (_TRIAL_STEPS / self._count[i]) ** 2
+        return float(jump / np.sqrt(max(self._scatter[i], 1.0) + untried))
+
+    def _record(self, used: Indices, distances: Floats) -> None:
         close = np.abs(distances) < _DOUBTFUL
         self._agreed[used] = np.minimum(self._agreed[used] + close, RECOVERY_STEPS)
-        if close.all():
-            return
-        worst = int(np.abs(distances).argmax())
-        i, distance = used[worst], distances[worst]
-        if not judged[i] or not (settled[i] or self._witnesses[i, used].any()):
-            return
-        if len(used) > 1:
-            # What is left without it says how wrong the model is at this step.
-            rest = (e[used] @ pull - distance**2) / (len(used) - 1)
-            rival = np.partition(distances**2, -2)[-2]
-            if distance**2 - rival < 2:
-                return
-            distance /= np.sqrt(max(1.0, rest / 1.5))
-        if abs(distance) > _WRONG or (abs(distance) > _PLAUSIBLE and distance * earlier[i] > 0):
-            self._aside[i], self._agreed[i], weight[i] = 1, 0, 0.0
-            self._offset[i] = pull[worst] / precision[worst, worst]
-            self._faulty[i] = abs(distance) > _GROSS
-        elif abs(distance) > _DOUBTFUL:
-            # Too early to say. Once followed, a bias could no longer be seen at the next step.
-            self._doubt[i], weight[i] = np.sign(distance), distance**-2
+        kept = np.clip(distances, -_GROSS, _GROSS) * (self._count[used] > 0)
+        self._trend[used] += _TREND * (kept - self._trend[used])
+        self._scatter[used] += _SCATTER * (kept**2 - self._scatter[used])
+        self._count[used] += 1
 
     def _review(self, i: int, offset: float, spread: float, witnessed: bool) -> None:
         """Keep a sensor aside for another step, or take it back."""
@@ -127,6 +175,31 @@ class Gate(Remembering):
             self._aside[i] += 1
         if back:
             self._aside[i], self._faulty[i] = 0, False
+
+
+def innovation_covariance(model: Floats, noise: Floats) -> Floats:
+    """Return H P H' + R, with R large enough not to be lost in rounding."""
+    covariance: Floats = model + np.diag(np.maximum(noise, _RESOLUTION * model.diagonal()))
+    return covariance
+
+
+def _leave_one_out(e: Floats, covariance: Floats) -> tuple[Floats, Floats, float]:
+    """Return each innovation's distance from what the others predict, the deviations that it is
+    counted in, and the chi-square of them all."""
+    precision = np.linalg.inv(covariance)
+    pull, spreads = precision @ e, np.abs(precision.diagonal()) ** -0.5
+    return pull * spreads, spreads, float(e @ pull)
+
+
+def _stands_out(distances: Floats, worst: int) -> bool:
+    """Whether leaving out no other sensor would explain the disagreement about as well."""
+    return bool((np.delete(distances, worst) ** 2 < distances[worst] ** 2 - 2).all())
+
+
+def _outvoted(e: Floats, model: Floats, noise: Floats, worst: int) -> float:
+    """Return a sensor's distance from the others alone, with the model all but disbelieved."""
+    distances, _, _ = _leave_one_out(e, innovation_covariance(_DISBELIEF * model, noise))
+    return abs(distances[worst]) if len(e) > 2 and _stands_out(distances, worst) else 0.0
 
 
 def _against(i: int, others: Mask, e: Floats, covariance: Floats) -> tuple[float, float]:

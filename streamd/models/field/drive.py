@@ -18,6 +18,7 @@ _MEMORY = 1 / 50
 # A change this many times the usual one may be a spike, so the probes get a say in it.
 _JUMP = 5.0
 _LONGEST_TREND = 20
+_CONSTANTS_SHARE = 3.0
 
 
 class Drive(Remembering):
@@ -67,4 +68,4 @@ class Drive(Remembering):
         constants = np.zeros((len(state), len(dynamics.constants)))
         constants[:n] = (dynamics.constants @ np.append(matrix @ state + offset, 1.0)).T
         noise = self._noise + (arriving * variances) @ arriving.T
-        return Transition(matrix, offset, noise, self._shape, constants)
+        return Transition(matrix, offset, noise, self._shape, constants, _CONSTANTS_SHARE)

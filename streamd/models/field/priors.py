@@ -10,13 +10,16 @@ from streamd.models.field.grid import Grid
 from streamd.models.field.physics import Physics
 from streamd.plain import Floats
 
+# As a share of the field's size. Longer, and small offsets between probes bend the whole field.
+_DEFAULT_LENGTH = 0.4
+
 
 class Smoothness:
-    """A random field of unit variance, Matern 3/2, that vanishes where the value is fixed."""
+    """A Matern 3/2 random field whose variance peaks at one, and is zero at `fixed` nodes."""
 
     def __init__(self, grid: Grid, fixed: list[int], length: float | None) -> None:
         if length is None:
-            points = grid.points / [axis.length * LENGTH for axis in grid.axes]
+            points = grid.points / [axis.length * _DEFAULT_LENGTH for axis in grid.axes]
         else:
             points = grid.points / max(length, 1e-9 * grid.axes[0].length)
         distance = math.sqrt(3) * cdist(points, points)
@@ -25,14 +28,11 @@ class Smoothness:
         self._fixed = fixed
         self._from_sides = np.linalg.solve(at_sides, free[fixed]).T
         covariance = free - self._from_sides @ free[fixed]
-        self.covariance: Floats = (covariance + covariance.T) / 2
+        self.covariance: Floats = (covariance + covariance.T) / (2 * max(covariance.max(), 1e-4))
 
     def joined(self, level: float, sides: Floats) -> Floats:
         """Return a flat field, bent to meet the field `sides` where the value is fixed."""
         return np.asarray(level + self._from_sides @ (sides[self._fixed] - level), dtype=float)
-
-
-LENGTH = 0.4
 
 
 def default_noise(probe_sigma: float, dynamics: Dynamics) -> float:

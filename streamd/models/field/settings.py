@@ -55,7 +55,7 @@ class ProcessNoise(Settings):
     sigma: NonNegative | None = None
     """Noise added at each point in each step. Default: a fraction of the probes' sigma."""
     length: NonNegative | None = None
-    """Distance over which it is correlated. Default: from the spacing of the probes."""
+    """Distance over which it is correlated. Default: 0.4 of the size."""
 
 
 class FieldSettings(FilterSettings):

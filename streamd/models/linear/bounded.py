@@ -47,11 +47,6 @@ class BoundedPlant:
         initial = np.array([ErrorBound(-most, most).enclose(value) for value, most in pairs]).T
         self._bounds = LinearBounds(window, initial, self._limits, plant.witnesses())
 
-    @property
-    def checked(self) -> set[str]:
-        """The sensors whose faults the bounds can prove."""
-        return {n for n, sensor in zip(self._names, self._sensors, strict=True) if sensor.error}
-
     def save(self) -> Plain:
         return {"window": self._bounds.save(), "inputs": pack(self._last_inputs)}
 

@@ -22,16 +22,22 @@ from streamd.models.linear.plant import Plant
 from streamd.models.linear.settings import LinearSettings
 from streamd.plain import Floats, Plain, pack, unpack
 
+# Until the data show otherwise, the gate allows for an input's gain to be off by about this share.
+_GAIN_ROUGHNESS = 0.5
+
 
 class LinearModel(Model):
     def __init__(self, settings: LinearSettings, plant: Plant, context: ModelContext) -> None:
         self._states = tuple(settings.states)
         self._inputs, self._outputs = tuple(settings.inputs), tuple(settings.outputs)
         self._plant, self._shape = plant, plant.correction_shape()
-        self._filter = SensorFilter(context, settings, self._outputs, plant.C, plant.witnesses())
+        self._filter = SensorFilter(
+            context, settings, self._outputs, plant.C, plant.witnesses(), len(self._inputs)
+        )
         self._bounded = None
         if plant.process_error is not None:
             self._bounded = BoundedPlant(settings, plant, plant.process_error, context)
+        self._checked = {s for s in self.sensors if self._bounded and context.sensor(s).error}
         ranges = [context.sensor(name).range or (0.0, 0.0) for name in self._inputs]
         self._held = np.array([np.clip(0.0, low, high) for low, high in ranges])
         self._inputs_known = True
@@ -79,9 +85,10 @@ class LinearModel(Model):
         elif excluded or bounds.suspects or any(name not in readings for name in self.sensors):
             quality = "uncertain"
         # Where a fault can be proved, only a proof raises the alarm.
-        checked = self._bounded.checked if self._bounded else ()
         findings = [
-            f for f in verdict.findings if f.kind != "sensor_fault" or f.subject not in checked
+            f
+            for f in verdict.findings
+            if f.kind != "sensor_fault" or f.subject not in self._checked
         ]
         return StepResult(
             self._estimates(bounds.box, readings),
@@ -94,14 +101,15 @@ class LinearModel(Model):
     def _filtered(self, readings: Mapping[str, Reading], skipped: int, bounds: Bounds) -> Verdict:
         plant, transition = self._plant, None
         if self._filter.started:
-            one = Transition(plant.A, plant.B @ self._held + plant.offset, plant.Q, self._shape)
+            offset, gains = plant.B @ self._held + plant.offset, plant.B * self._held
+            one = Transition(plant.A, offset, plant.Q, self._shape, _GAIN_ROUGHNESS * gains)
             with np.errstate(all="ignore"):
                 transition = one.repeated(1 + skipped)
         else:
             self._filter.start(plant.initial_value, np.diag(plant.initial_sigma**2))
-        vouched = self._bounded.checked if self._bounded else set()
+        vouched = self._checked
         if bounds.box is not None:
-            vouched -= set(bounds.suspects)
+            vouched = vouched - set(bounds.suspects)
         # A prediction made from a guessed input is no evidence against a sensor.
         if skipped or not self._inputs_known:
             vouched = set(self._outputs)
