@@ -1,5 +1,7 @@
 """What a sensor can be alarmed for without any model: range, stuck and stale."""
 
+from typing import Literal
+
 from streamd.alarms.board import AlarmBoard
 from streamd.alarms.conditions import Source
 from streamd.config.sensor import SensorSettings
@@ -7,6 +9,8 @@ from streamd.engine.clock import NEVER
 from streamd.models.base import Finding
 from streamd.plain import Plain
 from streamd.timebase import Micros, describe_duration, from_seconds
+
+Silence = Literal["overdue", "offline"]
 
 
 class SensorChecks:
@@ -43,7 +47,7 @@ class SensorChecks:
         self.time = self._changed = self._checked = NEVER
         self.heard = NEVER
         """The site's clock at the last sample: a back-fill is old, but it is not silence."""
-        self.silent = ""
+        self.silent: Silence | None = None
         """Why it is stale, if it is."""
         self.alarm_clock: Micros | None = None
         """When `Watch` will next look at this sensor."""
@@ -51,7 +55,7 @@ class SensorChecks:
     def take(self, time: Micros, value: float, now: Micros) -> None:
         if value != self.value:
             self.value, self._changed = value, time
-        self.time, self.heard, self.silent = time, now, ""
+        self.time, self.heard, self.silent = time, now, None
         if (
             self._source.conditions
             or not self._lowest <= value <= self._highest
@@ -59,14 +63,26 @@ class SensorChecks:
         ):
             self.check(time)
 
-    def fall_silent(self, time: Micros, cause: str = "") -> None:
-        duration = describe_duration(self.settings.stale_after or 0)
-        self.silent = cause or f"has been silent for {duration}"
+    def fall_silent(self, time: Micros, cause: Silence = "overdue") -> None:
+        self.silent = cause
         self.check(time)
+
+    def drop_unwanted_silence(self) -> bool:
+        """Clear a stale alarm whose `stale_after` has left the config: no sample ever may."""
+        if self.silent != "overdue" or self.stale_after:
+            return False
+        self.silent = None
+        self.check(self._checked)
+        return True
 
     def check(self, time: Micros) -> None:
         name, value, unit = self.name, self.value, f" {self.settings.unit or ''}".rstrip()
-        findings = [Finding("stale", name, f"{name} {self.silent}")] if self.silent else []
+        findings = []
+        if self.silent == "offline":
+            findings.append(Finding("stale", name, f"{name} is offline: its source has died"))
+        elif self.silent:
+            duration = describe_duration(self.settings.stale_after or 0)
+            findings.append(Finding("stale", name, f"{name} has been silent for {duration}"))
         if value is not None and not self._lowest <= value <= self._highest:
             limits = f"{self._lowest:g} to {self._highest:g}{unit}"
             text = f"{name} reads {value:.6g}{unit}, outside its range of {limits}"

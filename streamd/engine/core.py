@@ -110,6 +110,12 @@ class Engine:
         """Note an outage, so that no sensor is blamed for the silence."""
         self._watch.excuse(start, end)
 
+    def end_value(self, sensor: str, time: Micros) -> None:
+        """Stop holding a sensor's value, as it is not known to be the same after `time`."""
+        for runner in self.channels[sensor].runners:
+            runner.framer.end_value(sensor, time)
+            self._close_steps(runner)
+
     def report_connection(self, now: Micros, problem: str | None) -> None:
         """Raise or clear the one alarm that stands for an outage."""
         findings = [Finding("connection", "broker", problem)] if problem else []
@@ -168,13 +174,11 @@ class Engine:
         reason, _, name, time = rejection
         if reason not in ENDS_VALUE or name is None or time is None or name not in self.channels:
             return
-        channel = self.channels[name]
-        for runner in channel.runners:
-            runner.framer.end_value(name, time)
-            self._close_steps(runner)
-        if reason is Reason.OFFLINE and not channel.checks.silent:
-            channel.checks.fall_silent(time, "is offline: its source has disconnected")
-            self._watch.schedule(channel.checks)
+        self.end_value(name, time)
+        checks = self.channels[name].checks
+        if reason is Reason.OFFLINE and not checks.silent:
+            checks.fall_silent(time, "offline")
+            self._watch.schedule(checks)
             self._touched.add(name)
 
     def _discover(self, name: str) -> Channel | None:
@@ -220,9 +224,9 @@ class Engine:
                 channel = self._open(name)
                 if record:
                     channel.restore(record)
+                    if channel.checks.drop_unwanted_silence() or record["signals"]:
+                        self._touched.add(name)
                 self._watch.add(channel.checks)
-                if record and record["signals"]:
-                    self._touched.add(name)
             elif record:
                 self._changes.delete("sensor", name)
             for model in record["signals"] if record else ():

@@ -105,7 +105,7 @@ class MainSession(Link):
             quiet = time.time() - max(connection.last_message, self._marker[1]) > _QUIET
             if quiet or time.time() - self._marker[1] > _LONGEST_CATCH_UP:
                 self._marker = self._behind_since = None
-        elif self._behind_since is not None and self._subscribed:
+        elif self._behind_since is not None and self.ready:
             self._ledger.engine.excuse(self._behind_since, now)
             self._say_online()
 
@@ -146,6 +146,7 @@ class SparkplugSession(Link):
         super().__init__(settings, Identity(f"{settings.client_id}-sparkplug"))
         self._ledger, self._intake = ledger, intake
         self._subscribed: set[str] = set()
+        self._end_values(ledger.recall("heard") or wall_clock())
 
     def received(self, connection: Connection, messages: list[MQTTMessage]) -> None:
         self._intake.receive(connection, messages)
@@ -160,7 +161,16 @@ class SparkplugSession(Link):
 
     def lost(self, connection: Connection) -> None:
         self._subscribed = set()
-        self._ledger.engine.ingest(self._intake.router.sparkplug_lost(wall_clock()))
+        # One outage is one alarm, so the sensors are not reported as offline one by one.
+        self._intake.router.sparkplug_lost(wall_clock())
+        self._end_values(from_seconds(connection.last_heard))
+
+    def _end_values(self, time: Micros) -> None:
+        """A change may have gone unheard since `time`, so no value is held beyond it."""
+        engine = self._ledger.engine
+        for name, channel in engine.channels.items():
+            if channel.checks.settings.format == "sparkplug":
+                engine.end_value(name, max(time, channel.checks.time))
 
     def tick(self) -> None:
         if self.connection is not None:

@@ -114,3 +114,12 @@ def test_each_match_of_a_wildcard_is_a_sensor_up_to_the_limit(tmp_path):
 
 def test_names_cannot_break_a_topic():
     assert topic_of("p", "flow/#1+\n", "é") == "p/flow/%231%2B%0A/é"
+
+
+def test_a_stale_alarm_clears_when_its_setting_is_removed(tmp_path):
+    h = Harness(tmp_path, "sensors: {a: {stale_after: 1s}, b: {}}")
+    h.send("b", 0, 1)
+    h.send("b", 5, 1)
+    h.restart("sensors: {a: {}, b: {}}")
+    h.restart()
+    assert [alarm["active"] for alarm in h.bodies("alarm/stale/a")] == [True, False]
