@@ -160,7 +160,7 @@ def _network_lines(
     from streamd.models.network.reader import read_network
     from streamd.models.network.review import refusals
     from streamd.starter import network as plan
-    from streamd.starter.trial import choose_rung
+    from streamd.starter.trial import fit_to_data
 
     network = read_network(inp)
     if causes := list(refusals(network)):
@@ -168,11 +168,12 @@ def _network_lines(
     plan.match_sensors(sensors, network)
     matched = any(sensor.variable for sensor in sensors)
     lines = comment("Guaranteed bounds and alarms from the network's hydraulics.", 2)
-    rung, verdict = plan.Rung(), "EDIT: these are hard bounds, and only usual values."
+    fitted: dict[str, Any] = {}
+    verdict = "EDIT: these are hard bounds, and only usual values."
     if matched:
         config = _config(general | {"sensors": {each.name: each.settings for each in sensors}})
-        model = plan.model_settings(str(inp), network, sensors, rung)
-        rung, verdict = choose_rung(config, model, network, data, found.end - found.start)
+        model = plan.model_settings(str(inp), network, sensors)
+        fitted, verdict = fit_to_data(config, model, network, data, found)
         text = "EDIT: measure was matched by name, and a unit that the data lacks is the file's."
         others = [sensor.name for sensor in sensors if sensor.variable is None]
         lines += comment(f"{text} Not matched: {_some(others)}." if others else text, 2)
@@ -182,7 +183,7 @@ def _network_lines(
             lines += comment(f"{text} Put yours in their place.", 2)
         taken = {sensor.name for sensor in sensors}
         sensors += [each for each in plan.usual_sensors(network) if each.name not in taken]
-    settings = plan.model_settings(_as_seen_from(output, inp), network, sensors, rung)
+    settings = plan.model_settings(_as_seen_from(output, inp), network, sensors) | fitted
     return lines + plan.model_lines(settings, network, verdict)
 
 

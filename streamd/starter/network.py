@@ -107,7 +107,7 @@ def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
     settings["error"] = f"2% + {error:g}" if variable.measure == "flow" else error
 
 
-def model_settings(inp: str, network: Network, sensors: list[Sensor], rung: Rung) -> dict[str, Any]:
+def model_settings(inp: str, network: Network, sensors: list[Sensor]) -> dict[str, Any]:
     measure: dict[str, list[str]] = {}
     for sensor in sensors:
         if sensor.variable is not None:
@@ -120,7 +120,7 @@ def model_settings(inp: str, network: Network, sensors: list[Sensor], rung: Rung
         "kind": "network",
         "inp": inp,
         "step": describe_duration(step or 3600),
-        "uncertainty": rung.settings(network),
+        "uncertainty": Rung().settings(network),
         "measure": {
             name: given[0] if len(given) == 1 else given for name, given in measure.items()
         },
@@ -134,6 +134,9 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         "pump_head": "of the head on each pump's curve",
         "tank_level": f"model error in each step of a tank, in {network.units.length}",
     }
+    start = "    # start: 2026-01-05T00:00:00"
+    if "start" in settings:
+        start = entry("start", settings["start"], "the data's first sample, which fits best", 4)
     lines = [
         "  network:",
         entry("kind", "network", indent=4),
@@ -143,7 +146,7 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
             "EDIT: the moment that the file calls time zero, if its patterns span several days.",
             4,
         ),
-        "    # start: 2026-01-05T00:00:00",
+        start,
         *comment(f"How far the real network may be from its file. {verdict}", 4),
         "    uncertainty:",
         *(entry(key, value, notes[key], 6) for key, value in settings["uncertainty"].items()),

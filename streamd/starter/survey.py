@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 from pathlib import Path
 
@@ -63,11 +63,13 @@ def survey(config: Config, paths: Sequence[Path]) -> Survey:
         spans = []
         for number, records in _by_sensor(spool):
             found.missing.update(codes := sentinels(records["value"]))
-            records = records[~np.isin(records["value"], codes)]
+            count, records = len(records), records[~np.isin(records["value"], codes)]
             times, first = np.unique(records["time"], return_index=True)
             name = catalog.names[number]
             unit = split_unit(name)[1] or units.get(name)
             proposal = propose(times, records["value"][first])
+            if 2 * len(records) < count:  # It is without a reading more often than not.
+                proposal = replace(proposal, stale_after=None)
             found.series.append(Series(name, name in topics, unit, proposal))
             spans += [int(times[0]), int(times[-1])]
     if not found.series:

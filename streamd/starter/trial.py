@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from streamd.models.base import Frame, Model, ModelContext
 from streamd.models.network.elements import Network
 from streamd.models.network.settings import NetworkSettings
 from streamd.starter.network import Rung
-from streamd.timebase import Micros, from_seconds
+from streamd.starter.survey import Survey
+from streamd.timebase import from_seconds, rfc3339
 
 LADDER = (
     Rung(),
@@ -29,31 +31,34 @@ Run = tuple[Frame, ...]
 """Steps in a row, as many as the model ties together."""
 
 
-def choose_rung(
-    config: Config, model: dict[str, Any], network: Network, paths: Sequence[Path], span: Micros
-) -> tuple[Rung, str]:
-    """Return the uncertainty to propose, and a sentence on how it was found."""
+def fit_to_data(
+    config: Config, model: dict[str, Any], network: Network, paths: Sequence[Path], found: Survey
+) -> tuple[dict[str, Any], str]:
+    """Return the model's settings to propose, and a sentence on how they were found."""
     context = ModelContext("network", config.sensors, config.timezone)
 
-    def settings(rung: Rung) -> NetworkSettings:
-        return NetworkSettings(**model | {"diagnose": False, "uncertainty": rung.settings(network)})
+    def settings(changes: dict[str, Any]) -> NetworkSettings:
+        return NetworkSettings(**model | changes | {"diagnose": False})
 
-    first = settings(LADDER[0])
+    first = settings({})
     frames = frames_of(config, first, first.build(context).sensors, read_data(config, paths))
     length = first.window + 1 if first.tank_balance else 1
-    runs = _telling_runs(frames, span // from_seconds(first.step), length)
+    runs = _telling_runs(frames, (found.end - found.start) // from_seconds(first.step), length)
     tried = f"{len({frame.time for run in runs for frame in run})} steps of the data"
-    for place, rung in enumerate(LADDER):
-        built = settings(rung).build(context)
+    # A simulated record, or one exported for a study, often begins at the file's time zero.
+    starts: list[dict[str, Any]] = [{}, {"start": rfc3339(found.start)}]
+    for (place, rung), start in product(enumerate(LADDER), starts):
+        built = settings(start | {"uncertainty": rung.settings(network)}).build(context)
         failing = next((index for index, run in enumerate(runs) if not _fits(built, run)), None)
         if failing is None:
             # Only some steps were tried, so the proposal is one rung wider than they need.
-            return LADDER[min(place + 1, len(LADDER) - 1)], (
+            wider = LADDER[min(place + 1, len(LADDER) - 1)]
+            return start | {"uncertainty": wider.settings(network)}, (
                 f"This is a proposal, with a margin: {tried} fit with demands within "
                 f"{rung.demand:g}%. Narrower bounds, where they hold, show smaller faults."
             )
         runs = runs[failing:] + runs[:failing]
-    return LADDER[-1], (
+    return {"uncertainty": LADDER[-1].settings(network)}, (
         f"EDIT: some of {tried} contradict even these wide bounds, so expect alarms. Check each "
         "sensor's unit and its place under measure, and that the data is free of faults."
     )

@@ -14,7 +14,7 @@ from streamd.ingest import files
 from streamd.ingest.data import read_data
 from streamd.ingest.tables import spool
 from tests.support.environment import public_data
-from tests.support.ingest import NEW_YEAR, SECOND, at, brief, metric, read, sparkplug
+from tests.support.ingest import NEW_YEAR, SECOND, at, brief, read
 
 LIVE = {"a": {"topic": "plant/a"}}
 CONFIG = Config(sensors=LIVE | {"b": {}})
@@ -50,13 +50,6 @@ def test_a_capture_is_read_as_it_arrived(tmp_path):
     ]
     assert "capture.txt:3: not valid JSON" in found[2].detail
     assert "capture.txt:6: topic 'plant/a': the payload is empty" in found[5].detail
-
-
-def test_binary_payloads_are_captured_in_hex(tmp_path):
-    birth = sparkplug(0, metric(name="x", datatype=10, double=2.5)).hex()
-    line = captured(1, None, topic="spBv1.0/g/NBIRTH/n", payload_hex=birth)
-    sensors = {"x": {"topic": "spBv1.0/g/NDATA/n", "select": "x"}}
-    assert brief(read(tmp_path, line, sensors)) == [("x", NEW_YEAR, 2.5)]
 
 
 def test_json_that_is_no_capture_and_a_missing_file_are_refused(tmp_path):

@@ -155,6 +155,15 @@ def test_uncertainty_grows_until_the_data_fits(tmp_path, spread, proposed):
     assert replay(site, path)[1] == []
 
 
+def test_a_record_that_begins_at_the_files_time_zero_gives_the_start(tmp_path):
+    (inp := tmp_path / "small.inp").write_text(
+        SMALL.replace("[END]", "[PATTERNS]\n1 0.5 1 2\n[END]")
+    )
+    rows = (f"2026-01-01T{1 + n:02}:00:00Z,{(10, 20, 40)[n % 3]}" for n in range(9))
+    site = start(tmp_path, table(tmp_path, "\n".join(["time,F_P1 (L/s)", *rows])), inp=inp)
+    assert site.config.models["network"].start.isoformat() == "2026-01-01T01:00:00+00:00"
+
+
 def test_the_logger_file(tmp_path):
     site = start(tmp_path, path := public_data("logger/campbell_toa5_MET.dat"))
     estimates, alarms = replay(site, path)
