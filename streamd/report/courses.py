@@ -10,6 +10,7 @@ MOST_BUCKETS = 1500
 _FEWEST_BUCKETS = 24
 _BUDGET = 200 * 10**6
 _BYTES_PER_BUCKET = 8 * len(COLUMNS) + ROW.size
+_BYTES_PER_TRACE = 600
 _NOTHING = (np.empty((0, len(COLUMNS))), FINEST)
 
 
@@ -22,7 +23,7 @@ class Courses(Traces):
 
     def __init__(self, budget: int = _BUDGET) -> None:
         super().__init__()
-        self._buckets = budget // 2 // _BYTES_PER_BUCKET
+        self._half = budget // 2
         self._folded: dict[Trace, tuple[Floats, float]] = {}
         self._groups: dict[bool, list[Trace]] = {True: [], False: []}
 
@@ -30,17 +31,20 @@ class Courses(Traces):
         group = self._groups[trace.measured]
         group.append(trace)
         # Room is made for a power of two, so the others seldom have to give way.
-        share = self._buckets >> (len(group) - 1).bit_length()
-        trace.limit = ROW.size * max(_FEWEST_BUCKETS, min(share, MOST_BUCKETS))
-        if trace.limit < group[0].limit:
+        room = self._half >> (len(group) - 1).bit_length()
+        share = (room - _BYTES_PER_TRACE) // _BYTES_PER_BUCKET
+        trace.resize(max(_FEWEST_BUCKETS, min(share, MOST_BUCKETS)))
+        if trace.capacity < group[0].capacity:
             for other in group[:-1]:
-                other.limit = trace.limit
-                if other in self._folded or len(other.rows) > other.limit:
-                    self.make_room(other)
+                self._fold(other, trace.capacity)
 
     def make_room(self, trace: Trace) -> None:
-        self._folded[trace] = self.envelope(trace, trace.limit // ROW.size)
-        trace.rows.clear()
+        self._fold(trace, trace.capacity)
+
+    def _fold(self, trace: Trace, capacity: int) -> None:
+        if trace in self._folded or trace.cursor >= capacity * ROW.size:
+            self._folded[trace], trace.cursor = self.envelope(trace, capacity), 0
+        trace.resize(capacity)
 
     def envelope(self, trace: Trace, buckets: int) -> tuple[Floats, float]:
         folded, width = self._folded.get(trace, _NOTHING)

@@ -8,8 +8,6 @@ BUDGET = 25 * 10**6
 MOST_ROWS = 1500
 _MOST_WATCHED = 36
 _BYTES_PER_TRACE = 260
-# A bytearray that grows keeps up to an eighth in reserve.
-_BYTES_PER_ROW = ROW.size * 9 // 8
 _GROWTH = 1.25
 
 
@@ -21,27 +19,28 @@ class History(Traces):
 
     def __init__(self, budget: int = BUDGET) -> None:
         super().__init__()
-        self._shared = budget - _MOST_WATCHED * MOST_ROWS * _BYTES_PER_ROW
+        self._shared = budget - _MOST_WATCHED * MOST_ROWS * ROW.size
         self._watched: dict[Trace, None] = {}
         self._count = 0
         self._plan()
 
     def admit(self, trace: Trace) -> None:
-        trace.limit = self._limit
+        trace.resize(self._rows)
         self._count += 1
-        if self._count > self._capacity:
+        if self._count > self._planned:
             self._plan()
 
     def make_room(self, trace: Trace) -> None:
-        del trace.rows[: ROW.size]
+        trace.cursor, trace.wrapped = 0, True
 
     def watch(self, trace: Trace) -> None:
         self._watched.pop(trace, None)
-        self._watched[trace], trace.limit = None, MOST_ROWS * ROW.size
+        self._watched[trace] = None
+        trace.resize(MOST_ROWS)
         if len(self._watched) > _MOST_WATCHED:
             oldest = next(iter(self._watched))
             del self._watched[oldest]
-            self._confine(oldest)
+            oldest.resize(self._rows)
 
     def keep(self, wanted: Callable[[Trace], bool]) -> None:
         """Forget the other variables, and share out what they had."""
@@ -53,14 +52,9 @@ class History(Traces):
 
     def _plan(self) -> None:
         """Leave room for some more variables, so that this is seldom needed."""
-        self._capacity = int(_GROWTH * self._count) + 16
-        rows = (self._shared // self._capacity - _BYTES_PER_TRACE) // _BYTES_PER_ROW
-        self._limit = ROW.size * max(1, min(rows, MOST_ROWS))
+        self._planned = int(_GROWTH * self._count) + 16
+        rows = (self._shared // self._planned - _BYTES_PER_TRACE) // ROW.size
+        self._rows = max(1, min(rows, MOST_ROWS))
         for trace in self:
             if trace not in self._watched:
-                self._confine(trace)
-
-    def _confine(self, trace: Trace) -> None:
-        trace.limit = self._limit
-        if len(trace.rows) > trace.limit:
-            trace.rows = trace.rows[-trace.limit :]  # Deleting would keep the memory.
+                trace.resize(self._rows)

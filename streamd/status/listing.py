@@ -8,7 +8,8 @@ from streamd.errors import UserError
 from streamd.plain import Plain
 
 T = TypeVar("T")
-_MOST_WORDS = 8
+_MOST_TERMS = 8
+_MOST_WORDS = 4
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,24 @@ class Query:
             raise UserError(f"page: expected a whole number from 0, got {page[:20]!r}")
         return cls(text, int(page))
 
+    @property
+    def terms(self) -> list[str]:
+        """The alternatives, which commas separate."""
+        return [term for part in self.text.split(",")[:_MOST_TERMS] if (term := part.strip())]
+
     def select(self, items: Iterable[T], describe: Callable[[T], str]) -> list[T]:
-        """Keep the items whose description has every word in it, in any case."""
-        words = self.text.casefold().split()[:_MOST_WORDS]
-        if not words:
-            return list(items)
-        found = [(item, text) for item in items if words[0] in (text := describe(item).casefold())]
-        for word in words[1:]:
-            found = [(item, text) for item, text in found if word in text]
-        return [item for item, _ in found]
+        """Keep the items whose description has every word of some term in it, in any case."""
+        items = list(items)
+        if not self.terms:
+            return items
+        texts = [describe(item).casefold() for item in items]
+        found: set[int] = set()
+        for term in self.terms:
+            places: Iterable[int] = range(len(items))
+            for word in term.casefold().split()[:_MOST_WORDS]:
+                places = [place for place in places if word in texts[place]]
+            found.update(places)
+        return [items[place] for place in sorted(found)]
 
     def answer(self, items: Sequence[T], size: int, row: Callable[[T], Plain]) -> Plain:
         page = min(self.page, max(0, len(items) - 1) // size)

@@ -11,7 +11,7 @@ import numpy as np
 from streamd.engine.messages import Message
 from streamd.plain import Floats
 
-ROW = struct.Struct("<6d")
+ROW = struct.Struct("6d")
 """Epoch seconds, value, lower, upper, sigma and measured. What a message left out is NaN."""
 
 
@@ -20,19 +20,42 @@ def epoch_seconds(stamp: str) -> float:
 
 
 class Trace:
-    __slots__ = ("limit", "measured", "model", "name", "rows", "unit")
+    """A ring of rows."""
 
-    def __init__(self, model: str, name: str, unit: str | None) -> None:
+    __slots__ = ("cursor", "measured", "model", "name", "ring", "unit", "wrapped")
+
+    def __init__(self, model: str, name: str, unit: str | None, measured: bool) -> None:
         self.model, self.name, self.unit = model, name, unit
-        self.measured = False
+        self.measured = measured
         """Whether it has ever come with a reading."""
-        self.rows = bytearray()
-        self.limit = 0
-        """How many bytes `rows` may hold."""
+        self.ring = bytearray()
+        self.cursor = 0
+        """The byte at which the next row goes."""
+        self.wrapped = False
+        """Whether there are older rows from the cursor on."""
+
+    @property
+    def capacity(self) -> int:
+        return len(self.ring) // ROW.size
+
+    def resize(self, capacity: int) -> None:
+        """Keep the newest rows that fit."""
+        if capacity != self.capacity:
+            ring, kept = bytearray(capacity * ROW.size), self._rows()[-capacity * ROW.size :]
+            ring[: len(kept)] = kept
+            self.ring, self.cursor, self.wrapped = (
+                ring,
+                len(kept) % len(ring),
+                len(kept) == len(ring),
+            )
 
     def table(self) -> Floats:
-        """Return a copy of the rows: a view would stop them from growing."""
-        return np.frombuffer(bytes(self.rows), dtype="<f8").reshape(-1, ROW.size // 8)
+        """Return a copy of the rows, the oldest first."""
+        return np.frombuffer(self._rows(), dtype=np.float64).reshape(-1, ROW.size // 8)
+
+    def _rows(self) -> bytearray:
+        newer = self.ring[: self.cursor]
+        return self.ring[self.cursor :] + newer if self.wrapped else newer
 
 
 class Traces(ABC):
@@ -40,7 +63,6 @@ class Traces(ABC):
 
     def __init__(self) -> None:
         self.models: dict[str, dict[str, Trace]] = {}
-        self._stamp, self._seconds = "", 0.0
 
     def __iter__(self) -> Iterator[Trace]:
         for traces in self.models.values():
@@ -48,38 +70,42 @@ class Traces(ABC):
 
     def observe(self, messages: list[Message]) -> None:
         """This runs for every message of the daemon, so it calls as little as it can."""
-        models, pack, nan = self.models, ROW.pack, math.nan
+        models, pack, size, nan = self.models, ROW.pack_into, ROW.size, math.nan
+        parse, stamp, seconds = datetime.fromisoformat, "", 0.0
         for _, body in messages:
-            if not body or not (values := body.get("values")):
+            if not body or "values" not in body:
                 continue
-            if body["time"] != self._stamp:
-                self._stamp = body["time"]
-                self._seconds = datetime.fromisoformat(self._stamp).timestamp()
+            if body["time"] != stamp:
+                stamp = body["time"]
+                seconds = parse(stamp).timestamp()
             traces = models.get(body["model"]) or models.setdefault(body["model"], {})
-            for name, entry in values.items():
-                trace, get = traces.get(name), entry.get
-                if trace is None:
-                    trace = traces[name] = Trace(body["model"], name, get("unit"))
-                    trace.measured = "measured" in entry
+            for name, entry in body["values"].items():
+                try:
+                    trace = traces[name]
+                except KeyError:
+                    trace = Trace(body["model"], name, entry.get("unit"), "measured" in entry)
+                    traces[name] = trace
                     self.admit(trace)
-                if (reading := get("measured", nan)) is not nan:
+                if (reading := entry.get("measured", nan)) is not nan:
                     trace.measured = True
-                rows = trace.rows
-                rows += pack(
-                    self._seconds,
-                    get("value", nan),
-                    get("lower", nan),
-                    get("upper", nan),
-                    get("sigma", nan),
+                pack(
+                    trace.ring,
+                    trace.cursor,
+                    seconds,
+                    entry.get("value", nan),
+                    entry.get("lower", nan),
+                    entry.get("upper", nan),
+                    entry.get("sigma", nan),
                     reading,
                 )
-                if len(rows) > trace.limit:
+                trace.cursor += size
+                if trace.cursor == len(trace.ring):
                     self.make_room(trace)
 
     @abstractmethod
     def admit(self, trace: Trace) -> None:
-        """Give a new variable its limit."""
+        """Give a new variable its capacity."""
 
     @abstractmethod
     def make_room(self, trace: Trace) -> None:
-        """Bring a variable's rows back under its limit."""
+        """Move the cursor back from the end of the ring."""

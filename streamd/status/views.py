@@ -151,12 +151,14 @@ class Views:
         """First what is named exactly, then what an alarm points at, then what is measured."""
         gauges, alarms = self._gauges, self._alarms()
         shown = Concerns(a for a in alarms if a.active or a.state == "returned-unacknowledged")
-        named, ending = query.text, f"/{query.text}"
+        terms = [query.text, *query.terms] if query.text else []
+        named = {term: place for place, term in enumerate(terms, -len(terms))}
 
         def interest(trace: Trace) -> int:
             sensors = gauges.of(trace)
-            if named and (trace.name == named or named in sensors or trace.name.endswith(ending)):
-                return 0
+            names = (trace.name, trace.name.partition("/")[2], *sensors) if named else ()
+            if not named.keys().isdisjoint(names):
+                return min(named.get(name, 0) for name in names)
             return 3 - trace.measured if shown.by_sensor.keys().isdisjoint(sensors) else 1
 
         def row(trace: Trace) -> Plain:

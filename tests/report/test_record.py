@@ -9,6 +9,7 @@ from streamd.report.courses import Courses
 from streamd.report.episodes import LISTED_PER_SEVERITY, Episodes
 from streamd.report.record import MOST_PLOTS, Record
 from streamd.status.envelope import COLUMNS
+from streamd.timebase import rfc3339
 from tests.support.engine import START
 from tests.support.messages import alarm, columns, estimate
 from tests.support.models import site_from
@@ -27,6 +28,7 @@ def test_memory_stays_in_its_budget_and_one_spike_survives():
         if step == 40:
             values["0"] = ENTRY | {"lower": -7.0}
         courses.observe([estimate(step, values)])
+    rfc3339.cache_clear()  # Filled by the making of the messages.
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < budget

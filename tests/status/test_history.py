@@ -13,7 +13,7 @@ def play(history, names, steps):
 
 
 def size(history):
-    own = sum(sys.getsizeof(trace) + sys.getsizeof(trace.rows) for trace in history)
+    own = sum(sys.getsizeof(trace) + sys.getsizeof(trace.ring) for trace in history)
     return own + sum(map(sys.getsizeof, history.models.values()))
 
 
@@ -45,7 +45,8 @@ def test_a_variable_that_is_looked_at_keeps_a_long_history_among_many():
     assert len(traces["8"].table()) < 30
     for name in range(100, 200):
         history.watch(traces[str(name)])
-    assert traces["7"].rows == traces["8"].rows
+    assert traces["7"].table()[:, 1].tolist() == traces["8"].table()[:, 1].tolist()
+    assert traces["7"].table()[-1, 1] == 499
 
 
 def test_messages_without_values_leave_no_trace():

@@ -58,6 +58,8 @@ def test_an_operator_follows_an_alarm_and_sees_the_daemon_go(tmp_path, browser):
         page.locator("#sensors").get_by_label("Next page").click()
         page.locator("#sensors").get_by_role("button", name="rooms/r17").click()
         expect(page.locator("figcaption b")).to_have_text(["rooms/r17"])
+        page.reload()
+        expect(page.locator("figcaption b")).to_have_text(["rooms/r17"])
 
         command = {"action": "acknowledge", "kind": "range", "subject": "<script>"}
         client.publish("streamd/command", command)

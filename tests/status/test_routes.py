@@ -85,6 +85,7 @@ async def test_ten_thousand_sensors_are_searched_and_paged_with_trouble_first(si
     pages = [await site.names("sensors", q="r987", page=page) for page in (0, 1)]
     assert sorted(pages[0] + pages[1]) == [f"rooms/R987{end}" for end in ("", *range(10))]
     assert (await site.names("variables", q="R987"))[:2] == ["rooms/R987", "rooms/R9876"]
+    assert (await site.names("variables", q="R77, rooms/R5,"))[:2] == ["rooms/R77", "rooms/R5"]
     assert await site.ask("sensors", q=".*", page=3) == {
         "page": 0,
         "size": 10,

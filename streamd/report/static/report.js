@@ -23,15 +23,18 @@ function zoomTo(chosen) {
   drawTimeline();
 }
 
-/** As on the status page: every word must occur, and what is named exactly comes first. */
+/** As on the status page: every word of some term must occur, and exact names come first. */
 function matching(variables, query) {
-  const parts = query.toLowerCase().split(/\s+/);
-  const exact = ({ name, sensors }) => name === query || name.endsWith(`/${query}`) || sensors.includes(query);
+  const terms = query.split(",").map((term) => term.trim()).filter(Boolean);
+  const rank = ({ name, sensors }) => {
+    const place = terms.findIndex((term) => [name, name.slice(name.indexOf("/") + 1), ...sensors].includes(term));
+    return place < 0 ? terms.length : place;
+  };
   const found = variables.filter(({ model, name, sensors }) => {
     const text = [model, name, ...sensors].join(" ").toLowerCase();
-    return parts.every((part) => text.includes(part));
+    return !terms.length || terms.some((term) => term.toLowerCase().split(/\s+/).every((word) => text.includes(word)));
   });
-  return found.sort((a, b) => exact(b) - exact(a));
+  return found.sort((a, b) => rank(a) - rank(b));
 }
 
 function showPlots() {

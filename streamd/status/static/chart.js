@@ -220,7 +220,7 @@ class Chart {
     );
     const size = Math.max(0, ...[...value, ...reading].filter(Number.isFinite).map(Math.abs)) || 1;
     const spread = [upper - lower, sigma[1] - sigma[0]].find((each) => each > 0 && each < Infinity);
-    const resolution = spread ? Math.max(spread / 20, size * 1e-12) : size / 1e4;
+    const resolution = spread ? Math.max(spread / 10, size * 1e-12) : size / 1e4;
     const range = ([least, most], write) => (least < most ? `${write(least)} to ${write(most)}` : write(least));
     const bound = (number, way) => (Number.isFinite(number) ? spell(number, resolution, way) : way < 0 ? "−∞" : "∞");
     const item = (label, text) => html("span", {}, `${label} `, html("b", {}, text));

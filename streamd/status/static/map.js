@@ -1,7 +1,7 @@
 "use strict";
 // A network's map. It is drawn in pixels, so symbols and labels keep their size at every zoom.
 
-const MAP_MARGIN = 34;
+const MAP_MARGIN = 26;
 const SYMBOLS = {
   tank: (x, y) => `M${x - 6} ${y - 5}h12v10h-12Z`,
   reservoir: (x, y) => `M${x - 8} ${y - 5}h16l-4 10h-8Z`,
@@ -149,26 +149,27 @@ class NetworkMap {
       ...equipment.map((each) => shape(each, "symbol", SYMBOLS[each.kind](...this.at(each)))),
       ...healthy.map((sensor) => shape(sensor, "gauge", disc(...this.at(sensor), 3.5))),
       ...troubled.map((sensor) => shape(sensor, `gauge alarmed ${sensor.severity}`, disc(...this.at(sensor), 6.5))),
-      ...this.labels([...troubled, ...(crowded && leaks.length > 20 ? [] : leaks), ...healthy], [...sensors, ...equipment]),
+      ...this.labels([...troubled, ...(crowded && leaks.length > 20 ? [] : leaks), ...healthy], [...sensors, ...equipment, ...leaks]),
     );
   }
 
   /** Label as many as there is room for, the first ones first. Zooming in makes room for more. */
   labels(wanted, obstacles) {
     const inView = ([x, y]) => x > 0 && y > 0 && x < this.width && y < this.height;
-    const taken = obstacles.map((each) => this.at(each)).filter(inView).map(([x, y]) => [x - 4, y - 4, x + 4, y + 4]);
+    const taken = obstacles.map((each) => [...this.at(each), each.severity ? 9 : 4]).filter(inView).map(([x, y, r]) => [x - r, y - r, x + r, y + r]);
     const overlap = (a, b) => a[0] < b[2] && b[0] < a[2] && a[1] < b[3] && b[1] < a[3];
     const labels = [];
     for (const each of wanted.filter((one) => inView(this.at(one))).slice(0, 300)) {
       const [x, y] = this.at(each);
-      const [length, away] = [(each.severity ? 7.8 : 6.6) * each.id.length, each.severity ? 10 : 6];
-      const corners = [[x + away, y - away - 10], [x + away, y + away - 2], [x - away - length, y - away - 10], [x - away - length, y + away - 2]];
+      const [length, away] = [(each.severity ? 7.8 : 6.2) * each.id.length, each.severity ? 13 : 7.5];
+      const [centre, above, below] = [x - length / 2, y - away - 12, y + away];
+      const corners = [[centre, above], [centre, below], [x + away + 2, y - 6], [x - away - 2 - length, y - 6], [x, above], [x, below], [x - length, above], [x - length, below]];
       const boxes = corners.map(([left, top]) => [left, top, left + length, top + 12]);
       const box = boxes.find((one) => inView(one) && inView(one.slice(2)) && !taken.some((other) => overlap(one, other)));
-      const [left, , , bottom] = box ?? boxes[0];
+      const [left, , right, bottom] = box ?? boxes[0];
       if (!box && !(each.severity && each.kind === "sensor")) continue;
       taken.push(box ?? boxes[0]);
-      labels.push(svg("text", { x: left, y: bottom - 2, class: each.severity ? "label strong" : "label" }, each.id));
+      labels.push(svg("text", { x: (left + right) / 2, y: bottom - 2, class: each.severity ? "label middle strong" : "label middle" }, each.id));
     }
     return labels;
   }

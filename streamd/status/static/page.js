@@ -64,6 +64,7 @@ function sensorHealth({ alarms, time }) {
 }
 
 const trends = new Listing("variables", "Find a variable", "No estimate yet.", (variables, note) => {
+  bookmark(trends.pager.query);
   const spans = ({ severity, start, end }) => ({ severity, spans: [[start, end ?? Infinity]] });
   charts.show(variables, (variable) => variable.alarms.map(spans));
   Object.assign(byId("variables").querySelector(".note"), { hidden: variables.length > 0, textContent: note });
@@ -99,6 +100,12 @@ const listings = [
     ["Last estimate", "tight", (model) => when(model.time)],
   ]),
 ];
+
+/** The address holds the choice of trends, so that it can be kept and passed on. */
+function bookmark(query) {
+  const search = query ? `?${new URLSearchParams({ trends: query })}` : "";
+  if (search !== location.search) history.replaceState(null, "", location.pathname + search);
+}
 
 function findTrends(name) {
   trends.pager.search(name);
@@ -154,6 +161,7 @@ async function refresh() {
 }
 
 byId("variables").append(legend());
+trends.pager.input.value = new URLSearchParams(location.search).get("trends") ?? "";
 document.addEventListener("click", ({ target }) => {
   if (target.dataset?.find) findTrends(target.dataset.find);
 });

@@ -37,13 +37,14 @@ function sampleTile(summary) {
 function brokerTile({ connected, not_ready: problem, paused, outbox }) {
   if (!connected) return tile("Broker", "Disconnected", paused ? "retrying" : problem, "high");
   if (problem && !paused) return tile("Broker", "Not subscribed", problem, "medium");
-  return tile("Broker", "Connected", `${count(outbox)} results to send`);
+  return tile("Broker", "Connected", `results to send: ${count(outbox)}`);
 }
 
 function daemonTile({ paused, config_valid: valid, now, started, store_bytes: bytes }) {
   if (paused) return tile("Daemon", "Taking no samples", paused, "critical");
   if (!valid) return tile("Daemon", "Reload refused", "the earlier config runs; see the log", "medium");
-  return tile("Daemon", "Running", `for ${spellDuration(now - started)}, ${(bytes / 1e6).toFixed(1)} MB stored`);
+  const size = bytes < 1e7 ? `${count(bytes / 1e3)} kB` : `${count(bytes / 1e6)} MB`;
+  return tile("Daemon", "Running", `for ${spellDuration(now - started)}, ${size} stored`);
 }
 
 const tiles = (summary) => [alarmTile, sensorTile, sampleTile, brokerTile, daemonTile].map((make) => make(summary));
