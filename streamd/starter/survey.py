@@ -58,8 +58,8 @@ def survey(config: Config, paths: Sequence[Path]) -> Survey:
                 for batch in table.batches():
                     spool.add(batch.records[batch.records["note"] < 0])
                 units |= table.stated_units()
-                if table.clocks[0].day_first is not None:
-                    found.day_first = table.clocks[0].day_first
+                if table.day_first is not None:
+                    found.day_first = table.day_first
         spans = []
         for number, records in _by_sensor(spool):
             found.missing.update(codes := sentinels(records["value"]))

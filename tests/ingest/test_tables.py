@@ -46,6 +46,8 @@ VARIANTS = {
     "notes over two lines": f'time,a,b,note\n{T1},1.5,-1234.5,"x,\ny"\n{T2},2,4.25',
     "stray quote": f'time,a,b,note\n{T1},1.5,-1234.5,"x\n{T2},2,4.25,\n',
     "a time for each": f"Time,a,Time,b\n{T1},1.5,{T2},4.25\n{T2},2,{T1},-1234.5\n",
+    "a time named after each": f"a Time,a,b Time,b\n{T1},1.5,{T2},4.25\n{T2},2,{T1},-1234.5\n",
+    "a date that is no row's time": f"time,a,checked,b\n{T1},1.5,{T2},-1234.5\n{T2},2,{T1},4.25\n",
     "long": "tag,time,value,quality\n" + LONG.replace("Q", "Good"),
     "long, other names": "Messstelle,Zeit,x,Status\n" + LONG.replace("Q", "192"),
     "long, OPC UA": "TagName,DateTime,Value,StatusCode\n" + LONG.replace("Q", "0"),
@@ -160,8 +162,10 @@ def test_a_name_that_only_resembles_a_sensor_yields_to_its_own(tmp_path):
         assert brief(read(tmp_path, text)) == [("a", 0, 1)]
 
 
-def test_a_sensor_may_be_named_like_a_time(tmp_path):
+def test_a_sensor_may_be_named_like_a_time_or_a_flag(tmp_path):
     assert brief(read(tmp_path, "T,t\n20.5,0", "T")) == [("T", 0, 20.5)]
+    long = "tag,time,value,status\nstatus,0,1,Good"
+    assert brief(read(tmp_path, long, ["status"])) == [("status", 0, 1)]
 
 
 def test_a_workbook_with_a_cover_and_a_sheet_for_each_period(tmp_path):

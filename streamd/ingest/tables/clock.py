@@ -72,7 +72,9 @@ class Clock:
             [entry for entry in examples if re.search(r"\d", entry[1])]
         )
         self.is_time_of_day = self._read == self._read_duration
-        self.is_calendar = self._read not in (self._read_duration, self._read_count)
+        is_calendar = self._read not in (self._read_duration, self._read_count)
+        is_stated = "timezone" in config.model_fields_set or _zone_in(time.heading) is not None
+        self.is_zone_assumed = is_calendar and not is_stated
 
     def stamps(self, block: Block) -> list[str]:
         if len(self._time.pieces) == 1:

@@ -21,11 +21,13 @@ from streamd.ingest.tables.time_columns import (
     mostly,
     named_time,
     squeeze,
+    times_its_neighbour,
 )
 from streamd.ingest.values import show
 
+_SURE_TAG_NAMES = ("tag", "tagname", "tagpath", "sensor", "sensorname")
 _TAG_NAMES = (
-    *("tag", "tagname", "tagpath", "sensor", "sensorname", "field", "varname", "variable"),
+    *(*_SURE_TAG_NAMES, "field", "varname", "variable"),
     *("pointname", "point", "signal", "channel", "metric", "parameter", "item", "name", "topic"),
     *("tagid", "sensorid", "pointid", "itemid", "nodeid", "id", "series", "key", "measurement"),
 )
@@ -64,11 +66,14 @@ class Layout:
     quality: dict[int, int] = field(default_factory=dict)
     """For a column of values, its column of flags."""
 
+    def error(self, cause: str, line: int | None = None) -> DataError:
+        return DataError(f"{self.sheet.name}:{line or self.line}: {cause}")
+
 
 def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalog) -> Layout:
     """Return the likeliest table among some ways to split one file into cells."""
     best: tuple[tuple[int, ...], Layout] | None = None
-    errors: list[tuple[int, DataError]] = []
+    errors: list[tuple[tuple[int, int], DataError]] = []
     for sheet in sheets:
         if best is not None and sheet.separator == " ":
             break
@@ -79,9 +84,8 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
             try:
                 layout = header.layout()
             except DataError as error:
-                errors.append(
-                    (header.known * 1000 + header.filled * (sheet.separator != " "), error)
-                )
+                # Spaces split any title into many cells, which makes it no likelier a header.
+                errors.append(((header.known, header.filled * (sheet.separator != " ")), error))
                 continue
             score = header.score(layout)
             if best is None or score > best[0]:
@@ -127,20 +131,18 @@ class _Header:
             self._raw[0] = self._raw[0].lstrip("# ")
             self._raw = self._raw[1:] if sheet.separator == " " and not self._raw[0] else self._raw
         self._names = [tidy(name) for name in self._raw]
-        self._body = [
-            row for row in body if not row[1][0].startswith("#") or is_number(row[1][0][1:2])
-        ]
+        self._body = [row for row in body if not re.match(r"#(?!\d)", row[1][0])]
         self._cells: Columns = cache(self._filled_cells)
         self._wanted = {index for index, name in enumerate(self._raw) if catalog.knows(name)}
         self.known = len(self._wanted)
         self.filled = sum(map(bool, self._names))
 
     def _filled_cells(self, index: int) -> list[str]:
-        return [
-            cells[index] for _, cells in self._body if index < len(cells) and cells[index].strip()
-        ]
+        cells = (row[index] for _, row in self._body if index < len(row))
+        return [cell for cell in cells if cell.strip()]
 
     def score(self, layout: Layout) -> tuple[int, ...]:
+        """Rank by the sensors named, a time by name, rows of the same width, and the width."""
         time = layout.parts[0].time
         fits = [len(cells) for _, cells in self._body[:20]].count(len(self._names))
         named = any(is_time_name(self._names[index]) for index in time.columns)
@@ -193,11 +195,10 @@ class _Header:
     def _tag_and_value(self, free: list[int]) -> tuple[int, int] | None:
         settings = self._settings
         values = self._by_name(_VALUE_NAMES, free)
-        if self._wanted.difference(values, self._by_name(_TAG_NAMES, free)) & set(free):
+        roles = self._by_name((*_TAG_NAMES, *_VALUE_NAMES, *_QUALITY_NAMES), free)
+        if self._wanted.intersection(free).difference(roles):
             return None
-        tags = (
-            [self._find(settings.tag, "tag")] if settings.tag else self._tag_columns(free, values)
-        )
+        tags = [self._find(settings.tag, "tag")] if settings.tag else self._tags(free, values)
         if settings.value:
             values = [self._find(settings.value, "value")]
         elif tags and not values:
@@ -212,28 +213,17 @@ class _Header:
             raise self._error("found no column of sensor names; name it in data.tag")
         return (tags[0], values[0]) if tags and values else None
 
-    def _tag_columns(self, free: list[int], values: list[int]) -> list[int]:
+    def _tags(self, free: list[int], values: list[int]) -> list[int]:
         """Return the columns that may name sensors, first those that name the config's."""
+        cells, catalog = self._cells, self._catalog
         named = self._by_name(_TAG_NAMES, free)
-        texts = [i for i in free[:50] if i not in values and not mostly(is_number, self._cells(i))]
-        knowing = [
-            i for i in (*named, *texts) if any(map(self._catalog.knows, set(self._cells(i))))
-        ]
-        if self._catalog.takes_all:
-            strong = [
-                index
-                for index in named
-                if index in texts and squeeze(self._names[index]) in _TAG_NAMES[:5]
-            ]
-            filled = [
-                index
-                for index in texts
-                if self._cells(index) and not looks_like_flags(self._cells(index))
-            ]
-            return (named or filled) if values else strong
-        if knowing or not values or self._wanted.intersection(values):
-            return knowing
-        return named
+        texts = [i for i in free[:50] if i not in values and not mostly(is_number, cells(i))]
+        if catalog.takes_all and values:
+            return named or [i for i in texts if not looks_like_flags(cells(i))]
+        if catalog.takes_all:
+            return self._by_name(_SURE_TAG_NAMES, texts)
+        knowing = [i for i in (*named, *texts) if any(map(catalog.knows, set(cells(i))))]
+        return knowing if knowing or not values or self._wanted.intersection(free) else named
 
     def _row_quality(self, among: list[int], *, long: bool) -> int | None:
         if (name := self._settings.quality) is not None:
@@ -256,18 +246,15 @@ class _Header:
         if self._settings.quality is not None:
             flags = self._row_quality(spare, long=False)
             return {} if flags is None else {index: flags for index in free if index != flags}
-        stems = {
-            loose(re.sub(r"(?i)[ ._]value$", "", split_unit(self._names[i])[0])): i for i in free
-        }
+        stems = {_stem(self._names[index]): index for index in free}
         paired = {}
         for index in spare:
             match = _QUALITY_SUFFIX.fullmatch(self._names[index][:300])
-            owner = stems.get(loose(split_unit(match[1])[0])) if match else None
+            owner = stems.get(_stem(match[1])) if match else None
             if match and owner is not None and self._holds_flags(index, match[2], long=False):
                 paired[owner] = index
-        bare = [
-            i for i in self._by_name(_QUALITY_NAMES, spare) if self._row_quality([i], long=False)
-        ]
+        named = self._by_name(_QUALITY_NAMES, spare)
+        bare = [index for index in named if self._row_quality([index], long=False) is not None]
         if len({self._names[index] for index in bare}) < len(bare):
             return {index - 1: index for index in bare} | paired
         return {index: bare[0] for index in free if bare and index != bare[0]} | paired
@@ -277,14 +264,17 @@ class _Header:
         parts = [Part(time)]
         for index in columns:
             name = self._names[index]
-            if index not in self._wanted and self._starts_a_part(index, time):
-                if parts[-1].values and index > time.columns[0]:
+            if index in self._wanted or not self._is_another_time(index, time):
+                parts[-1].values += [index] if name else []
+            elif parts[-1].values and index > time.columns[0] and len(time.pieces) == 1:
+                neighbour = "".join(self._names[index + 1 : index + 2])
+                if times_its_neighbour(name, neighbour, time.heading):
                     parts.append(Part(TimeColumns((Piece(index),), name)))
-            elif name:
-                parts[-1].values.append(index)
         return parts
 
-    def _starts_a_part(self, index: int, first: TimeColumns) -> bool:
-        if len(first.pieces) > 1:
-            return False
+    def _is_another_time(self, index: int, first: TimeColumns) -> bool:
         return mostly(is_date, self._cells(index)) or self._names[index] == first.heading != ""
+
+
+def _stem(name: str) -> str:
+    return loose(re.sub(r"(?i)[ ._]value$", "", split_unit(name)[0]))

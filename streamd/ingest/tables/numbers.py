@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 
+from streamd.config.data import DataSettings
 from streamd.errors import DataError
 from streamd.ingest.samples import Reason
 from streamd.ingest.tables.names import tidy
@@ -59,19 +60,12 @@ def is_number(cell: str) -> bool:
 class Numbers:
     """Reads one table's numbers. Only 1,234 and 1.234 need the rest of the file to settle them."""
 
-    def __init__(
-        self,
-        name: str,
-        separator: str | None,
-        decimal: str | None,
-        missing: Collection[str],
-        cells: Cells,
-    ) -> None:
+    def __init__(self, name: str, separator: str | None, data: DataSettings, cells: Cells) -> None:
         self._name = name
         self._separator = separator
-        self._setting = {"point": ".", "comma": ",", None: None}[decimal]
-        self._missing_words = {entry.lower() for entry in missing}
-        self._missing = [float(entry) for entry in missing if _is_float(entry)]
+        self._setting = {"point": ".", "comma": ",", None: None}[data.decimal]
+        self._missing_words = {entry.lower() for entry in data.missing}
+        self._missing = [float(entry) for entry in data.missing if _is_float(entry)]
         self._cells = cells
 
     def read_many(self, cells: list[str]) -> Floats:

@@ -66,7 +66,8 @@ class Flags:
         """Find how this file says good. Without that, it is refused and not emptied."""
         seen: dict[str, int] = {}
         for line, cell in self._cells():
-            if (flag := tidy(cell)) and flag not in seen and len(seen) < 1000:
+            flag = tidy(cell)
+            if flag not in seen and len(seen) < 1000 and any(map(str.isalnum, flag)):
                 seen[flag] = line
                 code = quality_code(flag)
                 if code in range(192, 224) or (code is None and quality_word(flag)):

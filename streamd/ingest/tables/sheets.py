@@ -35,8 +35,9 @@ class Block(NamedTuple):
     """Rows with more cells than the header, which are left out of the rest."""
     position: int
 
-    def column(self, index: int) -> list[str]:
-        return self.cells[index :: self.width]
+    def column(self, index: int, rows: list[int] | None = None) -> list[str]:
+        cells = self.cells[index :: self.width]
+        return cells if rows is None else [cells[row] for row in rows]
 
     def row(self, index: int) -> list[str]:
         return self.cells[index * self.width : (index + 1) * self.width]

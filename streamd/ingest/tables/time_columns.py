@@ -123,6 +123,19 @@ def _is_hour(cell: str) -> bool:
     return not is_number(hour) or (hour.isdecimal() and (int(hour) <= 24 or len(hour) > 2))
 
 
+def _typical(cells: list[str]) -> str:
+    """Return a cell from the middle, away from rows of units and of totals."""
+    filled = [cell for cell in cells if _DIGIT.search(cell)] or cells or [""]
+    return filled[len(filled) // 2]
+
+
+def times_its_neighbour(name: str, neighbour: str, first: str) -> bool:
+    """Whether a further time column is named like the first one, or after the next column."""
+    stem = _TIME_WORD.sub("", squeeze(name))
+    alike = re.sub(r"\d", "", squeeze(name)) == re.sub(r"\d", "", squeeze(first))
+    return alike or (stem not in ("", squeeze(name)) and squeeze(neighbour).startswith(stem))
+
+
 def mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
     """Whether a column's cells pass a test, with allowance for rows of units and for bad cells."""
     some = list(islice(filter(_DIGIT.search, cells), 12))
@@ -154,7 +167,7 @@ def find_time(names: Sequence[str], cells: Columns) -> TimeColumns | None:
     clocks = [i for i in range(len(names)) if i not in dates and mostly(_is_clock, cells(i))]
     if full := [index for index in dates if any(map(_has_clock, cells(index)))]:
         # A time with its zone is safe through changes of the clocks.
-        zoned = [i for i in full if has_zone(cells(i)[-1]) or "utc" in names[i].lower()]
+        zoned = [i for i in full if has_zone(_typical(cells(i))) or "utc" in names[i].lower()]
         chosen = zoned if zoned and zoned[0] - full[0] <= 1 else full
         return _extended(_joined(names, chosen[:1]), parts, cells)
     date = _joined(names, dates[:1]) if dates else _date_from(parts)
@@ -209,12 +222,12 @@ def _with_clock(date: TimeColumns, parts: dict[str, int]) -> TimeColumns:
 
 def _extended(time: TimeColumns, parts: dict[str, int], cells: Columns) -> TimeColumns:
     """Add the columns of milliseconds and of the zone, if the table has them."""
-    example = time.join("".join(cells(index)[-1:]) for index in time.columns)
+    example = time.join(_typical(cells(index)) for index in time.columns)
     if "millisecond" in parts and re.search(r":\d\d:\d\d$", example):
         some = cells(parts["millisecond"])
         if mostly(lambda cell: tidy(cell).isdecimal() and len(tidy(cell)) <= 3, some):
             time = time.plus(Piece(parts["millisecond"], ".", _three_digits))
-    zone = "".join(cells(parts["zone"])[-1:]) if "zone" in parts else ""
+    zone = _typical(cells(parts["zone"])) if "zone" in parts else ""
     if re.fullmatch(r"[A-Z]{2,3}T|UTC|[-+]\d\d:?\d\d", tidy(zone)) and not has_zone(example):
         time = time.plus(Piece(parts["zone"]))
     return time

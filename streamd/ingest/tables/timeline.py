@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamd.config.settings import Config
 from streamd.errors import DataError
 from streamd.ingest.samples import Reason, Rejection
 from streamd.ingest.tables.clock import Clock
@@ -18,10 +17,9 @@ _UNKNOWN = -1
 class Timeline:
     """Holds back the records of a repeated hour until the end of the table."""
 
-    def __init__(self, name: str, clock: Clock, config: Config) -> None:
+    def __init__(self, name: str, clock: Clock) -> None:
         self.rows = 0
         self._name, self._clock = name, clock
-        self._zone_assumed = "timezone" not in config.model_fields_set and clock.is_calendar
         self._last: Integers = np.empty(0, np.int64)
         self._forward = self._backward = 0
         self._earliest, self._latest = LATEST, -LATEST
@@ -50,7 +48,12 @@ class Timeline:
             return before - after > DAY // 2
         moment = to_datetime(after)
         night = moment.weekday() == 6 and moment.month in (4, 10, 11) and moment.hour < 4
-        return self._zone_assumed and night and before - after < HOUR and not has_zone(example)
+        return (
+            self._clock.is_zone_assumed
+            and night
+            and before - after < HOUR
+            and not has_zone(example)
+        )
 
     def settle(self, records: Records, lines: Integers, latest: Integers) -> Records:
         """Return the records whose time is certain."""
