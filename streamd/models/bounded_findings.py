@@ -71,14 +71,14 @@ def _sensor_fault(sensor: str, stage: Stage, box: Floats) -> Finding:
     if not readings:
         message = f"{sensor} contradicted the other sensors, and has no reading now"
         return Finding("sensor_fault", sensor, message, (sensor,))
-    reading = max(readings, key=lambda m: m.lower > box[1, m.column] or m.upper < box[0, m.column])
+    reading = min(readings, key=lambda each: each.fits(box))
     allowed = shown(box[:, reading.column], reading.scale, reading.offset)
     value = reading.scale * reading.value + reading.offset
     message = (
         f"{sensor} reads {_with_unit(f'{value:.6g}', reading.unit)}; "
         f"the other sensors allow {_span(*allowed, reading.unit)}"
     )
-    if reading.lower <= box[1, reading.column] and reading.upper >= box[0, reading.column]:
+    if reading.fits(box):
         message += ", but its earlier readings contradicted them"
     return Finding(
         "sensor_fault", sensor, message, (sensor,), _interval("allowed", allowed, reading.unit)

@@ -7,86 +7,85 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamd.estimators.bounds.lanes import above, get, kernel, put, spread
+from streamd.estimators.bounds.lanes import Offsets, above, get, kernel, put, spread
 from streamd.estimators.bounds.problem import Indices
 from streamd.plain import Floats
 
 
 class Pattern(NamedTuple):
-    column_start: Indices
-    row: Indices
-    row_start: Indices
-    row_entry: Indices
+    column_start: Offsets
+    row: Offsets
+    row_start: Offsets
+    row_entry: Offsets
     """The entries of each row of L left of the diagonal, with their columns in `row_column`."""
-    row_column: Indices
-    slot: Indices
+    row_column: Offsets
+    slot: Offsets
     """The entry that each pair (a, b <= a) of entries of each row of G adds to, in that order."""
 
 
-def analyse(start: Indices, column: Indices, size: int) -> Pattern:
+def analyse(start: Offsets, column: Offsets, size: int) -> Pattern:
     """Find the factor's pattern for rows of G whose columns rise, eliminated in that order."""
     by_column = np.argsort(column, kind="stable")
-    firsts = np.repeat(start[:-1], np.diff(start))
+    firsts = np.repeat(start[:-1].astype(np.int64), start[1:] - start[:-1])
     ends = np.cumsum(np.bincount(column, minlength=size))
-    row_start, row_column = _row_patterns(column[firsts][by_column], ends)
-    column_start = np.zeros(size + 1, dtype=np.int64)
-    np.cumsum(np.bincount(row_column, minlength=size) + 1, out=column_start[1:])
-    pairs = np.arange(len(column)) - firsts + 1
-    pattern = Pattern(
-        column_start,
-        np.empty(column_start[-1], dtype=np.int64),
-        row_start,
-        np.empty_like(row_column),
-        row_column,
-        np.empty(pairs.sum(), dtype=np.int64),
-    )
-    _place(pattern, column, by_column, ends, firsts, np.cumsum(pairs) - pairs)
+    leftmost, work = column[firsts[by_column]], np.empty((2, size), np.int64)
+    row_start, row_column = np.zeros(size + 1, np.uint32), np.empty(8 * size, np.uint32)
+    while _row_patterns(leftmost, ends, work, row_start, row_column) > len(row_column):
+        row_column = np.empty(row_start[-1], np.uint32)
+    row_column = row_column[: row_start[-1]]
+    column_start = np.zeros(size + 1, np.uint32)
+    column_start[1:] = np.cumsum(np.bincount(row_column, minlength=size) + 1)
+    pairs = np.arange(1, len(column) + 1) - firsts
+    row, slot = np.empty(column_start[-1], np.uint32), np.empty(pairs.sum(), np.uint32)
+    pattern = Pattern(column_start, row, row_start, np.empty_like(row_column), row_column, slot)
+    _place(pattern, column, by_column, ends, firsts, np.cumsum(pairs) - pairs, work[0])
     return pattern
 
 
 def operations(pattern: Pattern) -> int:
     """The multiplications in one factorisation."""
-    return int(np.square(np.diff(pattern.column_start)).sum()) // 2 + len(pattern.slot)
+    lengths = (pattern.column_start[1:] - pattern.column_start[:-1]).astype(np.int64)
+    return int(lengths @ lengths) // 2 + len(pattern.slot)
 
 
 @kernel
-def _row_patterns(firsts: Indices, ends: Indices) -> tuple[Indices, Indices]:
-    """Row i of L is what the elimination tree holds between i and the rows of G that meet it."""
-    size = len(ends)
-    parent, seen = np.empty(size, np.int64), np.empty(size, np.int64)
-    row_start, found = np.empty(size + 1, np.int64), np.empty(size, np.int64)
-    for filling in range(2):  # The first pass only counts.
-        count = entry = 0
-        for i in range(size):
-            parent[i], seen[i], row_start[i] = -1, i, count
-            while entry < ends[i]:
-                j = firsts[entry]
-                entry += 1
-                while seen[j] != i:
-                    seen[j] = i
-                    if filling:
-                        found[count] = j
-                    count += 1
-                    if parent[j] < 0:
-                        parent[j] = i
-                    j = parent[j]
-        row_start[size] = count
-        if not filling:
-            found = np.empty(count, np.int64)
-    return row_start, found
+def _row_patterns(
+    leftmost: Offsets, ends: Indices, work: Indices, row_start: Offsets, row_column: Offsets
+) -> int:
+    """Row i of L is what the elimination tree holds between i and the rows of G that meet it.
+
+    Return the number of entries, and write as many as there is room for.
+    """
+    parent, seen = 0, 1
+    count = entry = 0
+    for i in range(len(ends)):
+        work[parent, i], work[seen, i] = -1, i
+        while entry < ends[i]:
+            j = leftmost[entry]
+            entry += 1
+            while work[seen, j] != i:
+                work[seen, j] = i
+                if count < len(row_column):
+                    row_column[count] = j
+                count += 1
+                if work[parent, j] < 0:
+                    work[parent, j] = i
+                j = work[parent, j]
+        row_start[i + 1] = count
+    return count
 
 
 @kernel
 def _place(
     pattern: Pattern,
-    column: Indices,
+    column: Offsets,
     by_column: Indices,
     ends: Indices,
     firsts: Indices,
     first_slot: Indices,
+    last: Indices,
 ) -> None:
     column_start, row, row_start, row_entry, row_column, slot = pattern
-    last = np.empty(len(ends), np.int64)
     entry = 0
     for i in range(len(ends)):
         last[i] = column_start[i]

@@ -4,6 +4,7 @@ Samples of a curve only choose the slopes. Each line is then placed by the curve
 so it holds between the samples too.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -24,7 +25,7 @@ def relax(system: System, box: Floats, facets: int) -> Linear:
     if system.products.size:
         parts.append((_product_rows if facets else _product_strips)(system.products, box))
     if facets and len(system.modes.indicator):
-        parts.append(Linear(*_choice_rows(system.modes, box)))
+        parts += _choice_rows(system.modes, box)
     return stack(parts)
 
 
@@ -58,14 +59,15 @@ def _curve_rows(group: Curves, box: Floats, facets: int) -> Linear:
     low = np.minimum(low * group.gain_lower, low * group.gain_upper)
     high = np.maximum(high * group.gain_lower, high * group.gain_upper)
     if facets:
-        slope, used = _hull_slopes(*(each.reshape(len(x), -1) for each in (x, low, -high)))
-        slope, used = slope.reshape(-1, *lower.shape), used.reshape(-1, *lower.shape)
+        slope = np.full((2 * facets, *lower.shape), np.nan)
+        for side, (y, slopes) in enumerate(((low, slope[:facets]), (-high, slope[facets:]))):
+            _hull_slopes(*(each.reshape(len(each), -1) for each in (x, y, slopes)), 1.0 - 2 * side)
     else:
         middle = (low + high) / 2
-        slope = ((2 * (middle[4] - middle[0]) + middle[3] - middle[1]) / (2.5 * (upper - lower)))[
-            None
-        ]
-        used = np.isfinite(slope)
+        rise = 2 * (middle[4:] - middle[0]) + middle[3] - middle[1]
+        slope = rise / (2.5 * (upper - lower))
+    used = np.isfinite(slope)
+    slope[~used] = 0.0
     low, high = _support(group, lower, upper, slope)
     if facets:
         low[facets:], high[:facets] = -np.inf, np.inf
@@ -76,28 +78,20 @@ def _curve_rows(group: Curves, box: Floats, facets: int) -> Linear:
 
 
 @kernel
-def _hull_slopes(x: Floats, low: Floats, negated_high: Floats) -> tuple[Floats, np.ndarray]:
-    """Return the slopes of the samples' lower hull, then upper hull, and which are worth a row."""
-    gaps, terms = x.shape[0] - 1, x.shape[1]
-    slope, used = np.empty((2 * gaps, terms)), np.empty((2 * gaps, terms), np.bool_)
-    for side in range(2):
-        y = negated_high if side else low
-        for t in range(terms):
-            last = -np.inf
-            for k in range(gaps):
-                best = -np.inf
-                for i in range(k + 1):
-                    least = np.inf
-                    for j in range(k + 1, gaps + 1):
-                        least = min(least, (y[j, t] - y[i, t]) / (x[j, t] - x[i, t]))
-                    if least < np.inf:
-                        best = max(best, least)
-                fresh = abs(best) < 1e100 and best - last > _NEGLIGIBLE * abs(best)
-                if fresh:
-                    last = best
-                slope[side * gaps + k, t] = (1 - 2 * side) * best if fresh else 0.0
-                used[side * gaps + k, t] = fresh
-    return slope, used
+def _hull_slopes(x: Floats, y: Floats, slope: Floats, sign: float) -> None:
+    """Write the slopes of the samples' lower hull that are worth a row, times the sign."""
+    gaps, terms = slope.shape
+    for t in range(terms):
+        last, i = -np.inf, 0
+        while i < gaps:
+            least, corner = np.inf, i + 1
+            for j in range(i + 1, gaps + 1):
+                rise = (y[j, t] - y[i, t]) / (x[j, t] - x[i, t])
+                if rise <= least:
+                    least, corner = rise, j
+            if abs(least) < 1e100 and least - last > _NEGLIGIBLE * abs(least):
+                last, slope[i, t] = least, sign * least
+            i = corner
 
 
 def _product_rows(products: Indices, box: Floats) -> Linear:
@@ -125,31 +119,12 @@ def _product_strips(products: Indices, box: Floats) -> Linear:
     return even_rows(products[:, used], [-b[used], -a[used], 1.0], *sides)
 
 
-@kernel
-def _choice_rows(modes: Modes, box: Floats) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+def _choice_rows(modes: Modes, box: Floats) -> Iterator[Linear]:
     """The hull of a union of boxes: a column lies between the indicators' mixes of their ends."""
-    mode_start, indicator, column_start, column, box_start, lower, upper = modes
-    most_rows, most_entries = 2 * len(column), 2 * (len(column) + len(lower))
-    start, index = np.empty(most_rows + 1, np.int64), np.empty(most_entries, np.int64)
-    value, row_lower, row_upper = np.empty(most_entries), np.empty(most_rows), np.empty(most_rows)
-    rows = start[0] = 0
-    for c in range(len(box_start) - 1):
-        width = column_start[c + 1] - column_start[c]
-        for k in range(width):
-            j = column[column_start[c] + k]
-            for side in range(2):
-                p, cuts = start[rows], False
-                index[p], value[p] = j, 1.0
-                for m in range(mode_start[c + 1] - mode_start[c]):
-                    flag, at = indicator[mode_start[c] + m], box_start[c] + m * width + k
-                    end = min(upper[at], box[1, j]) if side else max(lower[at], box[0, j])
-                    if box[1, flag] > 0:
-                        p += 1
-                        index[p], value[p] = flag, -end
-                        cuts |= end != box[side, j]
-                if cuts and abs(box[side, j]) < np.inf:
-                    row_lower[rows], row_upper[rows] = (-np.inf, 0.0) if side else (0.0, np.inf)
-                    rows += 1
-                    start[rows] = p + 1
-    entries = start[rows]
-    return start[: rows + 1], index[:entries], value[:entries], row_lower[:rows], row_upper[:rows]
+    for indicators, columns, ends in modes.undecided(box):
+        ends = np.clip(ends, box[0, columns], box[1, columns])
+        outer = box[:, columns]
+        side, k = np.nonzero((ends != outer[:, None]).any(axis=1) & np.isfinite(outer))
+        terms = np.vstack([columns[k], np.repeat(indicators[:, None], len(k), axis=1)])
+        lower, upper = np.where(side, -np.inf, 0.0), np.where(side, 0.0, np.inf)
+        yield even_rows(terms, [1.0, *-ends[side, :, k].T], lower, upper)

@@ -7,10 +7,11 @@ that agree far outnumber the steps that would be disbelieved. It never enters a 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from streamd.estimators.bounds.problem import Stage
-from streamd.estimators.bounds.solve import Budget, Contradiction
+from streamd.estimators.bounds.rounds import Budget, Contradiction
 from streamd.estimators.bounds.suspects import Group
 from streamd.estimators.bounds.window import Causes, Window, carry_from, first_box
 from streamd.plain import Floats, Plain, pack, unpack
@@ -111,9 +112,7 @@ class Episode:
             if key not in verdicts:
                 try:
                     window = Window.unsolved(stages).with_present(box).under(others)
-                    present = window.last(1).test(budget)
-                    if len(stages) > 1:
-                        window.with_present(present.boxes[0]).test(budget)
+                    window.test_present_first(budget)
                     verdicts[key] = True
                 except Contradiction:
                     verdicts[key] = False
@@ -131,17 +130,10 @@ class Episode:
                 continue
             readings = [m for m in stage.measurements if m.sensor == sensor]
             window = Window([stage], [first_box(stage, carry)]).under(others | {sensor})
-            share = Budget("fast", budget.left)
-            try:
+            with suppress(Contradiction), budget.share(0.1, "fast") as share:
                 box = window.solve(share, [m.column for m in readings]).boxes[0]
-            except Contradiction:
-                continue
-            finally:
-                budget.left = share.left
-            self.witnesses[sensor] = carry_from(stage, box)
-            agreed &= all(
-                m.lower <= box[1, m.column] and m.upper >= box[0, m.column] for m in readings
-            )
+                self.witnesses[sensor] = carry_from(stage, box)
+                agreed &= all(m.fits(box) for m in readings)
         self.witnessed = self.witnessed + 1 if agreed else 0
 
     def save(self) -> Plain:

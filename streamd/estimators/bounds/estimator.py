@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from streamd.estimators.bounds.episode import Episode, Memory, remember
 from streamd.estimators.bounds.problem import Stage
-from streamd.estimators.bounds.solve import Budget, Contradiction, Effort
+from streamd.estimators.bounds.rounds import Budget, Contradiction, Effort
 from streamd.estimators.bounds.suspects import Explanations, first_groups, narrow
 from streamd.estimators.bounds.window import Causes, Window, carry_from, first_box
 from streamd.plain import Floats, Plain, pack, unpack
@@ -20,6 +20,8 @@ from streamd.plain import Floats, Plain, pack, unpack
 _LONGEST_REVIEW = 10
 _REVIEW_COLUMNS = 300
 """Diagnosis looks further back than the window for as long as the problem stays this small."""
+_WINDOW_SHARE = 0.3
+"""The window has a budget of its own, so that the present step gets the same with any window."""
 _MOST_EPISODES = 3
 _SETTLED = 3
 """Steps that an explanation must have survived before a second cause is sought on top of it."""
@@ -99,12 +101,13 @@ class Estimator:
         window = self._window(stage_at, self._length if tied else 0, steps).with_present(
             stage.box()
         )
-        if len(stage.wanted):
+        if len(stage.wanted) or len(stage.parameters):
             plain = Window([stage], [first_box(stage, self._plain_carry, steps)])
             box = plain.under(frozenset()).solve(budget).boxes[0]
             self._plain_carry = carry_from(stage, box)
             window = window.with_present(box)
             if len(window.stages) > 1:
+                budget.left = Budget.of(self._effort, _WINDOW_SHARE).left
                 window = window.solve(budget)
         else:
             window = window.test(budget)
@@ -112,7 +115,7 @@ class Estimator:
             raise Contradiction
         self._keep(window, self._length if tied else 0)
         self._memories = remember(self._memories, Memory(self._step, self._carry))
-        return Outcome(window.boxes[-1], exhausted=budget.left <= 0)
+        return Outcome(window.boxes[-1], exhausted=budget.exhausted)
 
     def _window(self, stage_at: Callable[[int], Stage], length: int, steps: int) -> Window:
         stages, boxes = [stage_at(0)], [first_box(stage_at(0), self._carry, steps)]
@@ -165,7 +168,7 @@ class Estimator:
         self._keep(found.window, self._review(found.window.stages[-1]))
         self._plain_carry = self._carry
         troubles = tuple(episode.suspects for episode in self._episodes)
-        return Outcome(found.window.boxes[-1], troubles, found.leak, budget.left <= 0)
+        return Outcome(found.window.boxes[-1], troubles, found.leak, budget.exhausted)
 
     def _give_up(self) -> Outcome:
         self._boxes, self._carry, self._plain_carry = [], None, None

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.estimators.bounds.cholesky import Pattern, factorise, substitute
-from streamd.estimators.bounds.lanes import above, get, kernel, put, spread, table, total
-from streamd.estimators.bounds.problem import Indices
+from streamd.estimators.bounds.lanes import Offsets, above, get, kernel, put, spread, table, total
 from streamd.plain import Floats
 
 _TO_BOUNDARY = 0.99
@@ -21,8 +20,8 @@ _TO_BOUNDARY = 0.99
 class Rows(NamedTuple):
     """G in CSR form, and h. The sides of the box are rows too, from `general` on."""
 
-    start: Indices
-    column: Indices
+    start: Offsets
+    column: Offsets
     value: Floats
     side: Floats
     general: int
@@ -60,6 +59,7 @@ def minimise(
     at: Iterate,
     origin: Floats,
     slack: Floats,
+    excess: Floats,
     level: Floats,
     tolerance: float,
     limit: int,
@@ -68,12 +68,12 @@ def minimise(
 
     A lane stops once its gap is `tolerance` times the way that its objective has come. With a
     tolerance of zero it makes for the centre of the set instead, or for a proof that it is empty.
+    `excess` is room for h - G x - s at the start.
     """
     start, column, value, side, general = rows
     cost, x, dx, residual, barrier, push, s, z, ds, dz, inverse, factor, report = at
     size, count, slot = len(x), len(s), pattern.slot
     zero = spread(0.0)
-    excess = np.empty(count)
     first = zero
     for j in range(size):
         put(x, j, spread(origin[j]))
@@ -178,32 +178,36 @@ def minimise(
     return limit
 
 
-@kernel
 def weigh(rows: Rows, pattern: Pattern, at: Iterate, weight: Floats) -> None:
     """Factorise G' W G with the same weights in every lane, for `project`."""
-    start, _, value, _, _ = rows
-    factor, slot = at.factor, pattern.slot
-    for p in range(len(factor)):
-        put(factor, p, spread(0.0))
+    at.factor.fill(0.0)
+    _add_squares(rows.start, rows.value, weight, pattern.slot, at.factor)
+    factorise(pattern, at.factor, at.residual)
+
+
+def project(rows: Rows, pattern: Pattern, at: Iterate, weight: Floats) -> None:
+    """Set z to the multipliers of least weighted squares that give G' z = -c. It uses up c."""
+    substitute(pattern, at.factor, at.cost)
+    _weighted_rows(rows, weight, at.cost, at.z)
+
+
+@kernel
+def _add_squares(
+    start: Offsets, value: Floats, weight: Floats, slot: Offsets, into: Floats
+) -> None:
     pair = 0
     for i in range(len(weight)):
         for p in range(start[i], start[i + 1]):
             for q in range(start[i], p + 1):
-                put(factor, slot[pair], get(factor, slot[pair]) + weight[i] * value[p] * value[q])
+                put(into, slot[pair], get(into, slot[pair]) + weight[i] * value[p] * value[q])
                 pair += 1
-    factorise(pattern, factor, at.residual)
 
 
 @kernel
-def project(rows: Rows, pattern: Pattern, at: Iterate, weight: Floats) -> None:
-    """Set z to the multipliers of least weighted squares that give G' z = -c."""
+def _weighted_rows(rows: Rows, weight: Floats, x: Floats, z: Floats) -> None:
     start, column, value, _, general = rows
-    dx, z = at.dx, at.z
-    for j in range(len(dx)):
-        put(dx, j, get(at.cost, j))
-    substitute(pattern, at.factor, dx)
     for i in range(general):
         change = spread(0.0)
         for p in range(start[i], start[i + 1]):
-            change -= value[p] * get(dx, column[p])
+            change -= value[p] * get(x, column[p])
         put(z, i, weight[i] * change)

@@ -12,25 +12,44 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 from streamd.plain import Floats
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _CACHE_LINE = 64
+_OPTIONS = {
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "_nrt": False,
+}
+# The lanes are the vectors. Seeking others in sparse loops only lengthens the first start.
+config.LOOP_VECTORIZE = 0
 
+Offsets = NDArray[np.uint32]
+"""Unsigned, which spares the kernels a test for negative indices."""
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and keep the code on disk if there is a folder to write to."""
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    """Compile on first use, and keep the code on disk if there is a folder to write to.
+
+    A kernel allocates nothing. Without reference counts it compiles and runs much faster.
+    """
     try:
-        return cast(F, njit(cache=True, **options)(function))
+        return cast(F, njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(F, njit(**options)(function))
+        return cast(F, njit(**_OPTIONS)(function))
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def table(rows: int) -> Floats:

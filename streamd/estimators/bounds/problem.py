@@ -70,6 +70,9 @@ class Measurement:
     scale: float = 1.0
     """People are shown scale * column + offset, in `unit`."""
 
+    def fits(self, box: Floats) -> bool:
+        return bool(self.lower <= box[1, self.column] and self.upper >= box[0, self.column])
+
 
 @dataclass(frozen=True, slots=True)
 class Premise:

@@ -8,12 +8,14 @@ rounding, so neither the scaling here nor the solver can make a bound wrong.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamd.estimators.bounds import cholesky, interior
 from streamd.estimators.bounds.lanes import WIDTH, above, get, kernel, put, spread, table
 from streamd.estimators.bounds.problem import Indices
 from streamd.plain import Floats
 
+Mask = NDArray[np.bool_]
 EPSILON = 2.0**-52
 _LARGEST = 1e100
 _THINNEST = 1e-5
@@ -49,17 +51,17 @@ class Program:
         self._radius[~bounded] = np.inf
         keep = np.zeros(len(rank), dtype=np.bool_)
         keep[targets] = True
-        useful, uses = _useful_rows(linear, self._middle, self._radius, keep)
-        self._columns = np.flatnonzero(uses)
+        useful, uses = np.empty(len(linear.lower), np.bool_), np.zeros(len(rank), np.int64)
+        _count_uses(linear, self._middle, self._radius, useful, uses)
+        # A column that is fixed, or in one row only and no target, just widens its rows' sides.
+        fixed = self._radius <= 1e-11 * np.abs(self._middle) + 1e-100
+        self._columns = np.flatnonzero((uses + keep > 1) & ~fixed)
         self._columns = self._columns[np.argsort(rank[self._columns])]
         size = len(self._columns)
         self._place = np.full(len(rank), -1)
         self._place[self._columns] = np.arange(size)
-        *rows, self._source, self._scale = _scale_rows(
-            linear, useful, self._middle, self._radius, self._place, size, strips
-        )
-        start, column, value, side = rows
-        self._rows = interior.Rows(start, column, value, side, len(self._source))
+        self._rows, self._source, self._scale = self._scaled(useful, strips)
+        start, column, _, side, _ = self._rows
         self._pattern = cholesky.analyse(start, column, size)
         self._at = interior.Iterate.sized(size, len(side), len(self._pattern.row))
         self._reduced, self._result, self._level = table(len(rank)), table(2), table(1)
@@ -68,6 +70,27 @@ class Program:
         self._iteration = 3 * self._pass + cholesky.operations(self._pattern)
         self.work = self._iteration
         """Roughly the multiplications so far, for one lane."""
+
+    def _scaled(self, useful: Mask, strips: bool) -> tuple[interior.Rows, Indices, Floats]:
+        """Return the solver's rows, and the row and factor that each general one came from."""
+        sides, size = 1 if strips else 2, len(self._columns)
+        rows, entries = (sides * (len(each) + size) for each in (useful, self._linear.column))
+        start, column = np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32)
+        value, side = np.empty(entries), np.empty(rows)
+        source, scale = np.empty(rows, np.int64), np.empty(rows)
+        room = interior.Rows(start, column, value, side, 0)
+        box = self._middle, self._radius, self._place
+        general = _scale_rows(self._linear, useful, *box, sides, room, source, scale)
+        first, rows = int(start[general]), general + sides * size
+        entries = first + sides * size
+        start[general : rows + 1] = np.arange(first, entries + 1)
+        column[first:entries] = np.arange(sides * size) // sides
+        value[first:entries:sides], value[first + 1 : entries : 2] = 1.0, 3 - 2 * sides
+        side[general:rows] = 1.0 + _THINNEST
+        result = interior.Rows(
+            start[: rows + 1], column[:entries], value[:entries], side[:rows], general
+        )
+        return result, source[:general], scale[:general]
 
     def movable(self, columns: Indices) -> Indices:
         """Return those of the columns that the rows may have something to say about."""
@@ -85,13 +108,11 @@ class Program:
             self._centre = at.x[:, 0].copy(), at.s[:, 0].copy()
         return bool(self._certify(np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH))[0, 0] > 0)
 
-    def centre(self) -> Floats | None:
-        """Return the point that `is_empty` found. Columns that were folded away are mid-box."""
-        if self._centre is None:
-            return None
+    def point(self) -> tuple[Floats, bool]:
+        """Return where `is_empty` ended, and whether that is in the set. Only targets are set."""
         point = self._middle.copy()
-        point[self._columns] += self._radius[self._columns] * self._centre[0]
-        return point
+        point[self._columns] += self._radius[self._columns] * self._at.x[:, 0]
+        return point, self._centre is not None or not len(self._columns)
 
     def narrow(self, box: Floats, columns: Indices, tolerance: float) -> None:
         """Minimise and maximise movable columns, and write what is gained into `box`."""
@@ -108,7 +129,7 @@ class Program:
             self._minimise(origin, slack, tolerance, _ITERATIONS)
             self._keep(box, batch, sign, self._certify(self._columns[batch], sign)[0])
             # A side that some solution has touched cannot be moved by this relaxation.
-            _note_reach(at.x, reached)
+            reached = np.fmin(reached, (at.x.min(axis=1), -at.x.max(axis=1)))
             places, signs = places[WIDTH:], signs[WIDTH:]
             open_sides = reached[(signs < 0).view(np.int8), places] > 2 * tolerance - 1
             places, signs = places[open_sides], signs[open_sides]
@@ -135,7 +156,15 @@ class Program:
 
     def _minimise(self, origin: Floats, slack: Floats, tolerance: float, limit: int) -> None:
         iterations = interior.minimise(
-            self._rows, self._pattern, self._at, origin, slack, self._level, tolerance, limit
+            self._rows,
+            self._pattern,
+            self._at,
+            origin,
+            slack,
+            np.empty_like(slack),
+            self._level,
+            tolerance,
+            limit,
         )
         STATS.append((tolerance, iterations))
         self.work += self._iteration * (iterations + 1)
@@ -158,7 +187,7 @@ class Program:
 
 
 _LANES = np.arange(WIDTH)
-LEVEL = 1.0
+LEVEL = 30.0
 BOXW = 0.01
 STATS = []
 
@@ -207,25 +236,11 @@ def _certify(
 
 
 @kernel
-def _note_reach(x: Floats, reached: Floats) -> None:
-    for j in range(len(x)):
-        for lane in range(WIDTH):
-            reached[0, j] = min(reached[0, j], x[j, lane])
-            reached[1, j] = min(reached[1, j], -x[j, lane])
-
-
-@kernel
-def _useful_rows(
-    linear: Linear, middle: Floats, radius: Floats, keep: np.ndarray
-) -> tuple[np.ndarray, Indices]:
-    """Mark the rows that cut the box, and count for each column the rows that need it.
-
-    A column that is fixed, or is in one row only and no target, just widens that row's sides.
-    """
+def _count_uses(
+    linear: Linear, middle: Floats, radius: Floats, useful: Mask, uses: Indices
+) -> None:
+    """Mark the rows that cut the box, and count for each column those that it is in."""
     start, column, value, row_lower, row_upper = linear
-    useful, uses = np.empty(len(row_lower), np.bool_), np.empty(len(radius), np.int64)
-    for j in range(len(radius)):
-        uses[j] = 0
     for i in range(len(useful)):
         at = reach = size = 0.0
         for p in range(start[i], start[i + 1]):
@@ -233,39 +248,34 @@ def _useful_rows(
             size += abs(value[p] * middle[column[p]])
             reach += abs(value[p]) * radius[column[p]]
         cut = reach * (1 - _THINNEST) - 1e-11 * size
-        useful[i] = 1e-100 < cut < np.inf and (row_lower[i] > at - cut or row_upper[i] < at + cut)
-        if useful[i]:
-            for p in range(start[i], start[i + 1]):
-                uses[column[p]] += 1
-    for j in range(len(radius)):
-        if radius[j] <= 1e-11 * abs(middle[j]) + 1e-100 or (uses[j] == 1 and not keep[j]):
-            uses[j] = 0
-    return useful, uses
+        cuts = (row_lower[i] > at - cut) | (row_upper[i] < at + cut)
+        useful[i] = cuts & (cut > 1e-100) & (cut < np.inf)
+        for p in range(start[i], start[i + 1]):
+            uses[column[p]] += useful[i]
 
 
 @kernel
 def _scale_rows(
     linear: Linear,
-    useful: np.ndarray,
+    useful: Mask,
     middle: Floats,
     radius: Floats,
     place: Indices,
-    size: int,
-    strips: bool,
-) -> tuple[Indices, Indices, Floats, Floats, Indices, Floats]:
-    """Return G and h for the box [-1, 1], and the row and factor that each general row came from.
+    sides: int,
+    scaled: interior.Rows,
+    source: Indices,
+    scale: Floats,
+) -> int:
+    """Write rows for the box [-1, 1], with their columns in order, and return their number.
 
-    With `strips` a row stays two-sided, and its entry of h is its half-width.
+    With two `sides`, each side that cuts the box gets a row. With one, h is the row's half-width.
     """
     start, column, value, row_lower, row_upper = linear
-    most_rows, most_entries = 2 * (len(useful) + size), 2 * (len(column) + size)
-    new_start, source = np.empty(most_rows + 1, np.int64), np.empty(most_rows, np.int64)
-    side, scale = np.empty(most_rows), np.empty(most_rows)
-    new_column, new_value = np.empty(most_entries, np.int64), np.empty(most_entries)
-    count = entries = new_start[0] = 0
+    new_start, new_column, new_value, side, _ = scaled
+    count = entries = 0
     for i in range(len(useful)):
         at = folded = reach = 0.0
-        for p in range(start[i], start[i + 1] if useful[i] else 0):
+        for p in range(start[i], start[i + 1]):
             j = column[p]
             at += value[p] * middle[j]
             folded += 1e-13 * abs(value[p] * middle[j])
@@ -273,12 +283,10 @@ def _scale_rows(
                 folded += abs(value[p]) * radius[j]
             else:
                 reach += abs(value[p]) * radius[j]
-        if reach < 1e-100:
-            continue
         up = min((row_upper[i] - at + folded) / reach + _THINNEST, 1.0)
         down = min((at - row_lower[i] + folded) / reach + _THINNEST, 1.0)
-        for turn in range(1 if strips else 2):
-            side[count] = max((up + down) / 2, _THINNEST) if strips else down if turn else up
+        for turn in range(sides * (useful[i] & (reach > 1e-100))):
+            side[count] = max((up + down) / 2, _THINNEST) if sides == 1 else down if turn else up
             if side[count] >= 1:
                 continue
             source[count], scale[count] = i, (1 - 2 * turn) / reach
@@ -292,18 +300,4 @@ def _scale_rows(
                     entries += 1
             count += 1
             new_start[count] = entries
-    general = count
-    for j in range(size):
-        for turn in range(1 if strips else 2):
-            new_column[entries], new_value[entries] = j, 1 - 2 * turn
-            side[count] = 1.0 + _THINNEST
-            entries, count = entries + 1, count + 1
-            new_start[count] = entries
-    return (
-        new_start[: count + 1],
-        new_column[:entries],
-        new_value[:entries],
-        side[:count],
-        source[:general],
-        scale[:general],
-    )
+    return count

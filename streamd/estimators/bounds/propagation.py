@@ -6,7 +6,7 @@ linear program has narrowed into narrower neighbours.
 
 import numpy as np
 
-from streamd.estimators.bounds.lanes import kernel
+from streamd.estimators.bounds.lanes import helper, kernel
 from streamd.estimators.bounds.problem import Curves, Indices
 from streamd.estimators.bounds.program import EPSILON, Linear
 from streamd.estimators.bounds.system import Modes, System
@@ -52,7 +52,7 @@ def _narrow_curves(group: Curves, box: Floats, moved: Indices) -> bool:
     return _meet(box, moved, inputs, lower.ravel(), upper.ravel())
 
 
-@kernel
+@helper
 def _confine(box: Floats, moved: Indices, j: int, lower: float, upper: float, mark: int) -> bool:
     """Intersect one column with an interval, where NaN says nothing. False if nothing is left."""
     old_lower, old_upper = box[0, j], box[1, j]
@@ -63,7 +63,7 @@ def _confine(box: Floats, moved: Indices, j: int, lower: float, upper: float, ma
     if upper < old_upper and upper < _HUGE:
         box[1, j] = min(max(upper, -_HUGE), old_upper)
     worthwhile = _WORTHWHILE * min(old_upper - old_lower, _HUGE) + 1e-12 * min(
-        abs(old_lower), abs(old_upper), _HUGE
+        abs(old_lower), _HUGE
     )
     if box[0, j] - old_lower > worthwhile or old_upper - box[1, j] > worthwhile:
         moved[j] = mark
@@ -78,18 +78,19 @@ def _meet(box: Floats, moved: Indices, columns: Indices, lower: Floats, upper: F
     return fits
 
 
-@kernel
+@helper
 def _times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """[a, b] * [c, d]."""
     ac = a * c if a != 0 and c != 0 else 0.0
     ad = a * d if a != 0 and d != 0 else 0.0
     bc = b * c if b != 0 and c != 0 else 0.0
     bd = b * d if b != 0 and d != 0 else 0.0
-    low, high = min(ac, ad, bc, bd, _HUGE), max(ac, ad, bc, bd, -_HUGE)
+    low, high = min(min(ac, ad), min(bc, bd)), max(max(ac, ad), max(bc, bd))
+    low, high = min(low, _HUGE), max(high, -_HUGE)
     return low - _OUT * abs(low) - _TINY, high + _OUT * abs(high) + _TINY
 
 
-@kernel
+@helper
 def _over(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Every x for which x * [c, d] meets [a, b]."""
     if c < 0 < d or (a <= 0 <= b and c <= 0 <= d):
@@ -181,7 +182,7 @@ def _sweep(linear: Linear, products: Indices, modes: Modes, box: Floats, moved: 
     return True
 
 
-@kernel
+@helper
 def _narrow_choices(modes: Modes, box: Floats, moved: Indices, mark: int) -> bool:
     """Drop the modes that miss the box, and confine the columns to the hull of the others."""
     mode_start, indicator, column_start, column, box_start, lower, upper = modes

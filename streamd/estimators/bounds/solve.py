@@ -1,37 +1,32 @@
-"""From a set and a first box to a narrow box, for a given effort.
+"""From a set and a first box to a narrow box: which rounds to run, for a given effort.
 
-Every round is sound on its own, so the policy here decides only width and cost. It counts work,
-never seconds: a replay repeats a live run.
+The policy here decides only width and cost, never truth.
 """
-
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from streamd.estimators.bounds.envelopes import relax
+from streamd.estimators.bounds.branching import shave, try_modes
+from streamd.estimators.bounds.points import has_point
 from streamd.estimators.bounds.problem import Indices, Stage
-from streamd.estimators.bounds.program import Program
-from streamd.estimators.bounds.propagation import propagate
+from streamd.estimators.bounds.rounds import (
+    Budget,
+    Contradiction,
+    Effort,
+    exact_round,
+    is_open,
+    settle,
+    strip_round,
+    strip_rounds,
+)
 from streamd.estimators.bounds.system import System, assemble
 from streamd.plain import Floats
 
-Effort = Literal["fast", "normal", "tight"]
-WORK = {"fast": 1e9, "normal": 1e10, "tight": 4e10}
-
-
-class Contradiction(Exception):
-    """The set is proved to be empty."""
-
-
-@dataclass
-class Budget:
-    effort: Effort
-    left: float
-
-    @classmethod
-    def of(cls, effort: Effort) -> "Budget":
-        return cls(effort, WORK[effort])
+_CHUNK = 64
+"""Envelopes are drawn again after this many columns, so later ones gain from earlier ones."""
+_MOST_SWEEPS = 25
+_SHAVING = 0.25
+_SETTLED = 0.01
+"""A column that gains less than this in a sweep sits the next ones out."""
 
 
 def bound_stage(stage: Stage, effort: Effort) -> Floats | None:
@@ -44,49 +39,91 @@ def bound_stage(stage: Stage, effort: Effort) -> Floats | None:
     return box
 
 
-def _gains(before: Floats, after: Floats) -> Floats:
-    old, new = before[1] - before[0], after[1] - after[0]
-    size = np.abs(before).max(axis=0)
-    return np.nan_to_num(np.where(old > 1e-9 * size + 1e-12, 1 - new / old, 0.0))
+@np.errstate(all="ignore")
+def tighten(
+    system: System, box: Floats, wanted: Indices, budget: Budget, essential: Indices | None = None
+) -> None:
+    """Narrow the box in place, the wanted columns above all. Raises Contradiction.
 
-
-def _propagate(system: System, box: Floats) -> None:
-    if np.any(box[0] > box[1]) or not propagate(system, box):
-        raise Contradiction
-
-
-def _round(system: System, box: Floats, columns: Indices, budget: Budget, strips: bool) -> float:
-    before = box[:, columns]
-    program = Program(
-        relax(system, box, 0 if strips else 4), box, system.rank, columns, strips=strips
-    )
-    if strips:
-        program.narrow_by_strips(box, program.movable(columns))
-    elif program.is_empty():
-        raise Contradiction
-    else:
-        program.narrow(box, program.movable(columns), 2e-3)
-    budget.left -= program.work + 3e5
-    _propagate(system, box)
-    return float(_gains(before, box[:, columns]).mean()) if len(columns) else 0.0
-
-
-def tighten(system: System, box: Floats, wanted: Indices, budget: Budget) -> None:
-    """Narrow the box in place, the wanted columns above all. Raises Contradiction."""
-    with np.errstate(all="ignore"):
-        _propagate(system, box)
-        everything = np.union1d(system.drivers, wanted)
-        for _ in range(30):
-            if _round(system, box, everything, budget, True) < 0.01:
-                break
-        if budget.effort == "fast":
-            _round(system, box, wanted[:0], budget, False)
+    Giving `essential` says that the box is narrow already and may have little to gain. Those
+    columns are then bounded in any case, and the others only if a sample of them gains.
+    """
+    settle(system, box)
+    drivers = system.drivers
+    _cheap_stage(system, box, drivers, budget)
+    if len(others := np.setdiff1d(wanted, drivers)):
+        strip_round(system, box, others, budget)
+    if budget.effort == "fast":
+        exact_round(system, box, wanted[:0], budget)
+        return
+    if essential is not None and len(wanted) > 2 * _CHUNK:
+        _sweep(system, box, essential, budget, fine=True)
+        sample = wanted[:: len(wanted) // _CHUNK]
+        if _sweep(system, box, sample, budget).mean() < _SETTLED / 2:
             return
-        for _ in range(15):
-            if budget.left < 0 or _round(system, box, system.drivers, budget, False) < 0.01:
-                break
-        _round(system, box, wanted, budget, False)
+    _exact_stage(system, box, wanted, drivers, budget)
+    if budget.effort == "tight" and len(drivers):
+        with budget.share(_SHAVING) as share:
+            shave(system, box, wanted, drivers, share)
+        _sweep(system, box, wanted, budget, fine=True)
 
 
-def refute(system: System, box: Floats, wanted: Indices, budget: Budget) -> None:
-    tighten(system, box, wanted, budget)
+@np.errstate(all="ignore")
+def refute(system: System, box: Floats, budget: Budget) -> None:
+    """Raise Contradiction if the effort can prove the set empty. The box narrows on the way."""
+    settle(system, box)
+    drivers = system.drivers
+    if len(drivers) and has_point(system, box, budget):
+        return
+    _cheap_stage(system, box, drivers, budget)
+    exact_round(system, box, drivers[:0], budget)
+    if budget.effort != "fast" and len(drivers) and not has_point(system, box, budget):
+        _exact_stage(system, box, drivers[:0], drivers, budget)
+
+
+def _cheap_stage(system: System, box: Floats, drivers: Indices, budget: Budget) -> None:
+    strip_rounds(system, box, drivers, budget)
+    with budget.share(0.1) as share:
+        if try_modes(system, box, drivers, share) > 0.05:
+            strip_rounds(system, box, drivers, share)
+
+
+def _exact_stage(
+    system: System, box: Floats, wanted: Indices, drivers: Indices, budget: Budget
+) -> None:
+    """Tighten the loose envelopes until they settle, and keep enough work for a last sweep."""
+    active, reserve = drivers[is_open(box[:, drivers])], 0.0
+    count = len(active)
+    for _ in range(_MOST_SWEEPS):
+        if not len(active):
+            break
+        before = budget.left
+        gained = _sweep(system, box, active, budget, reserve=reserve)
+        reserve = min((before - budget.left) / len(active) * len(wanted), budget.left)
+        if gained.sum() < 2 * _SETTLED * count and gained.max() < 10 * _SETTLED:
+            with budget.share(0.1) as share:
+                if try_modes(system, box, drivers, share) < 0.05:
+                    break
+            active = drivers
+        else:
+            active = active[gained > _SETTLED]
+    _sweep(system, box, wanted, budget, fine=True)
+
+
+def _sweep(
+    system: System,
+    box: Floats,
+    columns: Indices,
+    budget: Budget,
+    *,
+    reserve: float = 0.0,
+    fine: bool = False,
+) -> Floats:
+    """Each chunk is spread over the plant, so that propagation takes its gains everywhere."""
+    gained = np.zeros(len(columns))
+    chunks = max(1, -(-len(columns) // _CHUNK))
+    for k in range(chunks):
+        if not budget.covers(reserve):
+            break
+        gained[k::chunks] = exact_round(system, box, columns[k::chunks], budget, fine=fine)
+    return gained

@@ -12,13 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamd.estimators.bounds.problem import LEAK, Indices, Stage
-from streamd.estimators.bounds.solve import Budget, Contradiction
+from streamd.estimators.bounds.problem import LEAK, Stage
+from streamd.estimators.bounds.rounds import Budget, Contradiction, Effort
 from streamd.estimators.bounds.window import Causes, Window, hull
 from streamd.plain import Floats
 
 Group = tuple[str, ...]
+Case = tuple[Group, Window]
+"""Causes let loose together, and boxes that hold if the true cause is among them."""
 _PARTS = 4
+_SIZED_APART = 12
 _SEPARATE_SOLVES = 4
 """With more explanations than this, the final bounds let those of one kind loose together."""
 
@@ -47,84 +50,78 @@ def narrow(
     window: Window, groups: Sequence[Group], standing: Causes, budget: Budget
 ) -> Explanations | None:
     """Test the groups on top of the standing causes. Return None if none explains the window."""
-    reserve = budget.left / 3
-    queue = deque((group, window) for group in groups)
-    tested: list[tuple[Group, Window]] = []
-    while queue and budget.left > reserve:
-        group, start = queue.popleft()
-        if (result := _test(start, group, standing, budget)) is None:
-            continue
-        if len(group) == 1:
-            tested.append((group, result))
-        else:
-            size = -(-len(group) // _PARTS)
-            queue.extend((group[k : k + size], result) for k in range(0, len(group), size))
-    waiting = list(queue)
-    found = _solve(waiting + tested, window.stages[-1], standing, budget)
+    stage = window.stages[-1]
+    with budget.share(0.5) as share:
+        candidates = _sift(window, groups, standing, share)
+    labels = set(stage.faults.labels)
+    sensors = [each for each in candidates if each[0][0] not in labels]
+    faults = [each for each in candidates if each[0][0] in labels]
+    leaks = [each for each in faults if each[0][0].startswith(LEAK)]
+    with budget.share(0.3) as share:
+        sized, leak = _size(leaks, standing, share)
+    faults = [each for each in faults if not each[0][0].startswith(LEAK)] + sized
+    if len(faults) + len(sensors) > _SEPARATE_SOLVES:
+        faults, sensors = _merge(faults, 1), _merge(sensors, 2 * _SEPARATE_SOLVES)
+    found = _solve(faults + sensors, standing, budget)
     if not found:
         return None
     remaining = {cause for group, _ in found for cause in group}
-    kept = [(group, result) for group, result in waiting + tested if group[0] in remaining]
-    sizes = [result.total for group, result in kept if group[0].startswith(LEAK)]
-    known = np.array([size for size in sizes if size is not None])
-    leak = (
-        np.array([known[:, 0].min(), known[:, 1].max()]) if 0 < len(sizes) == len(known) else None
-    )
-    return Explanations([group for group, _ in kept], hull([w for _, w in found]), leak)
+    kept = [group for group, _ in candidates if group[0] in remaining]
+    has_leak = any(group[0] in remaining for group, _ in leaks)
+    return Explanations(kept, hull([each for _, each in found]), leak if has_leak else None)
 
 
-def _fault_columns(stage: Stage, group: Group) -> Indices:
-    members = set(group)
-    return stage.faults.columns[[label in members for label in stage.faults.labels]]
+def _sift(window: Window, groups: Sequence[Group], standing: Causes, budget: Budget) -> list[Case]:
+    """Drop the groups that can be refuted, and split the others, until the budget ends."""
+    queue = deque((group, window) for group in groups)
+    tested: list[Case] = []
+    while queue and budget.covers():
+        group, start = queue.popleft()
+        with suppress(Contradiction), budget.share(0.2) as share:
+            result = start.under(standing | set(group)).test_present_first(share)
+            if len(group) == 1:
+                tested.append((group, result))
+            else:
+                size = -(-len(group) // _PARTS)
+                queue.extend((group[k : k + size], result) for k in range(0, len(group), size))
+    return [*queue, *tested]
 
 
-def _test(start: Window, group: Group, standing: Causes, budget: Budget) -> Window | None:
-    window = start.under(standing | set(group))
-    faults = _fault_columns(window.stages[-1], group)
-    share = Budget(budget.effort, budget.left / 4)
-    before = share.left
-    try:
-        # The present step alone is far cheaper, and usually enough.
-        present = window.last(1).test(share, faults)
-        if len(window.stages) == 1:
-            return present
-        whole = window.with_present(present.boxes[0]).test(share)
-        return Window(whole.stages, whole.boxes, present.total)
-    except Contradiction:
-        return None
-    finally:
-        budget.left -= before - share.left
+def _size(leaks: list[Case], standing: Causes, budget: Budget) -> tuple[list[Case], Floats | None]:
+    """Bound the outflow under each leak, which may also refute it."""
+    parts, kept, sizes = _merge(leaks, _SIZED_APART), [], []
+    for done, (group, start) in enumerate(parts):
+        faults, members = start.stages[-1].faults, set(group)
+        columns = faults.columns[[label in members for label in faults.labels]]
+        effort: Effort = "fast" if budget.effort == "fast" else "normal"
+        with suppress(Contradiction), budget.share(1 / (len(parts) - done), effort) as share:
+            window, size = start.under(standing | members).total(columns, share)
+            kept.append((group, window))
+            sizes.append(size)
+    if not sizes:
+        return [], None
+    return kept, np.array([np.min(sizes, axis=0)[0], np.max(sizes, axis=0)[1]])
 
 
-def _solve(
-    explanations: list[tuple[Group, Window]], stage: Stage, standing: Causes, budget: Budget
-) -> list[tuple[Group, Window]]:
-    """Bound what is wanted, and what the suspected sensors measure, under each explanation."""
-    labels = set(stage.faults.labels)
-    faults = [each for each in explanations if each[0][0] in labels]
-    sensors = [each for each in explanations if each[0][0] not in labels]
-    if len(explanations) > _SEPARATE_SOLVES:
-        faults = _merge(faults, 1)
-        sensors = _merge(sensors, 2 * _SEPARATE_SOLVES)
+def _solve(cases: list[Case], standing: Causes, budget: Budget) -> list[Case]:
+    """Bound what is wanted, and what the suspected sensors measure, in each case."""
     found = []
-    for done, (group, start) in enumerate(faults + sensors):
+    for done, (group, start) in enumerate(cases):
         suspected = standing | set(group)
+        window, stage = start.under(suspected), start.stages[-1]
         measured = [m.column for m in stage.measurements if m.sensor in suspected]
-        share = Budget(budget.effort, budget.left / (len(faults + sensors) - done))
-        before = share.left
-        with suppress(Contradiction):
-            window = start.under(suspected)
-            present = window.last(1).solve(share, measured)
-            window = window.with_present(present.boxes[0])
-            found.append(
-                (group, window.solve(share, measured) if len(window.stages) > 1 else window)
-            )
-        budget.left -= before - share.left
+        with suppress(Contradiction), budget.share(1 / (len(cases) - done)) as share:
+            if len(stage.wanted) or len(stage.parameters) or len(cases) == 1:
+                window = window.with_present(window.last(1).solve(share, measured).boxes[0])
+                window = window.solve(share, measured) if len(window.stages) > 1 else window
+            found.append((group, window))
     return found
 
 
-def _merge(explanations: list[tuple[Group, Window]], count: int) -> list[tuple[Group, Window]]:
-    parts = [part for k in range(count) if (part := explanations[k::count])]
+def _merge(cases: list[Case], count: int) -> list[Case]:
+    """Join neighbours until there are at most `count` cases."""
+    size = max(1, -(-len(cases) // count))
+    parts = [cases[k : k + size] for k in range(0, len(cases), size)]
     return [
         (tuple(cause for group, _ in part for cause in group), hull([w for _, w in part]))
         for part in parts

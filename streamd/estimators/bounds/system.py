@@ -1,6 +1,6 @@
 """Consecutive stages, joined into one set."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -28,6 +28,18 @@ class Modes(NamedTuple):
     box_start: Indices
     lower: Floats
     upper: Floats
+
+    def undecided(self, box: Floats) -> Iterator[tuple[Indices, Indices, Floats]]:
+        """For each choice with several modes left: their indicators, its columns, and the modes'
+        boxes as (2, modes, columns)."""
+        possible = box[1, self.indicator] > 0
+        counts = np.diff(np.concatenate([[0], np.cumsum(possible)])[self.mode_start])
+        for c in np.flatnonzero(counts > 1):
+            modes = slice(*self.mode_start[c : c + 2])
+            columns = self.column[slice(*self.column_start[c : c + 2])]
+            ends = np.array([each[slice(*self.box_start[c : c + 2])] for each in self[-2:]])
+            ends = ends.reshape(2, modes.stop - modes.start, len(columns))
+            yield self.indicator[modes][possible[modes]], columns, ends[:, possible[modes]]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 from streamd.estimators.bounds.problem import Indices, Stage, indices
 from streamd.estimators.bounds.program import EPSILON
-from streamd.estimators.bounds.solve import Budget, refute, tighten
+from streamd.estimators.bounds.rounds import Budget
+from streamd.estimators.bounds.solve import refute, tighten
 from streamd.estimators.bounds.system import assemble
 from streamd.plain import Floats
 
@@ -23,8 +24,6 @@ class Window:
 
     stages: Sequence[Stage]
     boxes: Sequence[Floats]
-    total: Floats | None = None
-    """Bounds on the sum of the faults that it was last solved for."""
 
     @classmethod
     def unsolved(cls, stages: Sequence[Stage]) -> "Window":
@@ -42,30 +41,39 @@ class Window:
         return Window(self.stages, [meet(box, stage.box(suspected)) for stage, box in pairs])
 
     def solve(self, budget: Budget, also: Sequence[int] = ()) -> "Window":
-        """Bound what is wanted and what later steps start from. Raises Contradiction."""
-        present = self.stages[-1]
-        system = assemble(self.stages)
-        box = system.join(self.boxes)
-        own = np.concatenate(
-            [present.wanted, present.next_states, present.parameters, indices(also)]
-        )
-        wanted = system.places[-1][own]
-        if len(self.stages) > 1:
-            wanted = np.concatenate([wanted, system.places[1][self.stages[1].states]])
-        tighten(system, box, np.unique(wanted), budget)
+        """Bound what is wanted and what later steps start from. Raises Contradiction.
+
+        With past steps in the window, the present one should have been solved alone first.
+        """
+        present, system = self.stages[-1], assemble(self.stages)
+        box, place = system.join(self.boxes), system.places[-1]
+        essential = place[np.concatenate([present.next_states, present.parameters, indices(also)])]
+        if has_past := len(self.stages) > 1:
+            essential = np.union1d(essential, system.places[1][self.stages[1].states])
+        wanted = np.union1d(essential, place[present.wanted])
+        tighten(system, box, wanted, budget, essential if has_past else None)
         return Window(self.stages, [box[:, place] for place in system.places])
 
-    def test(self, budget: Budget, faults: Indices | None = None) -> "Window":
-        """Try to prove the window empty, and raise Contradiction if it is.
-
-        It narrows the boxes only as far as the attempt needs, and bounds the sum of `faults`.
-        """
-        sums = [] if faults is None or not len(faults) else [faults]
-        system = assemble(self.stages, sums)
+    def test(self, budget: Budget) -> "Window":
+        """Raise Contradiction if the window can be proved empty, and narrow it only to that end."""
+        system = assemble(self.stages)
         box = system.join(self.boxes)
-        refute(system, box, np.arange(system.size - len(sums), system.size), budget)
-        boxes = [box[:, place] for place in system.places]
-        return Window(self.stages, boxes, box[:, -1] if sums else None)
+        refute(system, box, budget)
+        return Window(self.stages, [box[:, place] for place in system.places])
+
+    def test_present_first(self, budget: Budget) -> "Window":
+        """The present step alone is far cheaper to test, and usually enough to refute."""
+        present = self.last(1).test(budget)
+        if len(self.stages) == 1:
+            return present
+        return self.with_present(present.boxes[0]).test(budget)
+
+    def total(self, columns: Indices, budget: Budget) -> tuple["Window", Floats]:
+        """Bound the sum of some columns, from the present step alone. Raises Contradiction."""
+        system = assemble(self.stages[-1:], [columns])
+        box = system.join(self.boxes[-1:])
+        tighten(system, box, indices(system.size - 1), budget)
+        return self.with_present(box[:, system.places[0]]), box[:, -1]
 
 
 def meet(a: Floats, b: Floats) -> Floats:
