@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -40,13 +41,28 @@ def _ids(project):
     )
 
 
-def draw(rng, size=None):
-    """Return numbers from -1 to 1, a third of them right at an end."""
+def to_the_edge(rng, size=None):
+    """Return numbers from -1 to 1, a third of them right at an end: the test of a guarantee."""
     return np.clip(rng.uniform(-1.5, 1.5, size), -1, 1)
 
 
+def evenly(rng, size=None):
+    """For figures of width and detection, which errors at their bounds would flatter."""
+    return rng.uniform(-1, 1, size)
+
+
 def simulate(
-    inp, steps, step=3600, *, seed=0, demand=0.1, resistance=0.1, zones=(), leaks=None, act=None
+    inp,
+    steps,
+    step=3600,
+    *,
+    seed=0,
+    demand=0.1,
+    resistance=0.1,
+    zones=(),
+    leaks=None,
+    act=None,
+    draw=to_the_edge,
 ):
     """Return the true variables at each step, by name and in the file's units.
 
@@ -57,7 +73,7 @@ def simulate(
     rng = np.random.default_rng(seed)
     with project_of(inp) as project:
         nodes, links = _ids(project)
-        multiples = _roughen(project, links, rng, resistance)
+        multiples = _roughen(project, links, partial(draw, rng), resistance)
         demands = _Demands(project, nodes, zones, with_leaks=leaks is not None)
         en.settimeparam(project, en.DURATION, steps * step)
         en.settimeparam(project, en.REPORTSTART, 0)
@@ -66,7 +82,7 @@ def simulate(
         en.initH(project, 0)
         states, seconds = [], 0
         while len(states) <= steps:
-            demands.vary(rng, demand, leaks(seconds) if leaks else {})
+            demands.vary(partial(draw, rng), demand, leaks(seconds) if leaks else {})
             if act:
                 act(project, seconds)
             en.runH(project)
@@ -81,12 +97,12 @@ def simulate(
     return states[:-1]
 
 
-def _roughen(project, links, rng, spread):
+def _roughen(project, links, draw, spread):
     """Friction is in proportion to length under every formula, so the length is changed."""
     multiples = {}
     for name, link in links.items():
         if en.getlinktype(project, link) in (en.PIPE, en.CVPIPE):
-            multiple = multiples[f"resistance/{name}"] = 1 + spread * float(draw(rng))
+            multiple = multiples[f"resistance/{name}"] = 1 + spread * float(draw())
             length = en.getlinkvalue(project, link, en.LENGTH)
             en.setlinkvalue(project, link, en.LENGTH, length * multiple)
     return multiples
@@ -111,10 +127,10 @@ class _Demands:
             for node in self._junctions.values():
                 en.adddemand(project, node, 0.0, "steady-leak", "leak")
 
-    def vary(self, rng, spread, leaks):
-        factors = dict(zip(self._bases, 1 + spread * draw(rng, len(self._bases)), strict=True))
+    def vary(self, draw, spread, leaks):
+        factors = dict(zip(self._bases, 1 + spread * draw(len(self._bases)), strict=True))
         for members, shared in self._zones:
-            multiplier = 1 + shared * draw(rng)
+            multiplier = 1 + shared * draw()
             factors |= {name: factors[name] * multiplier for name in members}
         self.leaks = leaks
         for name, node in self._junctions.items():
@@ -160,11 +176,10 @@ def usual_gauges(inp, pressures=3):
     return gauges | {f"pressure/{junctions[place]}": 0.2 for place in places}
 
 
-def read_with_noise(error, truth, rng):
+def read_with_noise(error, truth, side):
     """Return a reading whose error is up to its bound, which is a share of the reading itself."""
     if error is None:
         return truth
-    side = float(draw(rng))
     shifted = truth + side * error.high
     return shifted / (1 - side * error.relative * np.sign(shifted))
 
@@ -194,13 +209,13 @@ class Trial:
         ]
 
 
-def frames_of(site, truths, *, seed=0, spoil=None):
+def frames_of(site, truths, *, seed=0, spoil=None, draw=to_the_edge):
     """Read each truth with the site's sensors. `spoil(step, readings)` may change the readings."""
     (settings,) = site.config.models.values()
     rng, frames = np.random.default_rng([seed, 1]), []
     for step, truth in enumerate(truths):
         readings = {
-            sensor: read_with_noise(site.config.sensors[sensor].error, truth[variable], rng)
+            sensor: read_with_noise(site.config.sensors[sensor].error, truth[variable], draw(rng))
             for variable, sensors in settings.measure.items()
             for sensor in sensors
         }
@@ -223,5 +238,6 @@ def trial(folder, inp, steps, *, gauges=None, seed=0, plant=None, spoil=None, **
     """Set up a run. `plant` holds arguments of `simulate`, and `settings` keys of the model."""
     site = network_site(folder, inp, gauges or usual_gauges(inp), **settings)
     step = int(site.config.models["net"].step)
-    truths = simulate(inp, steps, step, seed=seed, **(plant or {}))
-    return Trial(site, frames_of(site, truths, seed=seed, spoil=spoil), truths)
+    plant = plant or {}
+    truths, draw = simulate(inp, steps, step, seed=seed, **plant), plant.get("draw", to_the_edge)
+    return Trial(site, frames_of(site, truths, seed=seed, spoil=spoil, draw=draw), truths)

@@ -1,8 +1,11 @@
 """Small random networks that between them use everything an .inp file can hold."""
 
-import numpy as np
+from pathlib import Path
 
-from tests.support.epanet import simulate
+import numpy as np
+from epanet import toolkit as en
+
+from tests.support.epanet import simulate, trial, usual_gauges
 
 # How many of each make one L/s.
 FLOW_UNITS = {
@@ -179,8 +182,6 @@ def random_inp(seed):
 
 def has_steady_states(inp, steps, **plant):
     """Whether EPANET finds a real solution at every moment, rather than a cut-off district."""
-    from epanet import toolkit as en
-
     faults = []
 
     def watch(project, seconds):
@@ -194,3 +195,17 @@ def has_steady_states(inp, steps, **plant):
     except Exception:
         return False
     return not any(faults)
+
+
+def random_trial(folder, seed, steps, **settings):
+    """Return a trial of a random network, or None if part of the network runs dry."""
+    inp = Path(folder, "random.inp")
+    inp.write_text(text := random_inp(seed))
+    # The harness changes lengths, and with them the leakage.
+    plant = {"resistance": 0.0 if "[LEAKAGE]" in text else 0.1}
+    if not has_steady_states(inp, steps, seed=seed, **plant):
+        return None
+    hidden = [("level", "status"), ("level",), (), ()][seed // 2 % 4]
+    gauges = {k: error for k, error in usual_gauges(inp, 2).items() if not k.startswith(hidden)}
+    settings = {"controls": ["possible", "followed"][seed % 2], "window": 1} | settings
+    return trial(folder, inp, steps, seed=seed, gauges=gauges, plant=plant, **settings)

@@ -40,6 +40,7 @@ _SPELLINGS = {
     "bar(g)": "bar",
     "kpa": "kPa",
     "kpag": "kPa",
+    "mpa": "MPa",
     "kg/cm2": "kgf/cm**2",
     **dict.fromkeys(("mh2o", "mwc", "mwg", "mws", "mce", "mca"), "meter_H2O"),
     **dict.fromkeys(("fth2o", "ftwc"), "foot_H2O"),

@@ -1,0 +1,99 @@
+"""The experiment of Duzinkiewicz (2006) on the demo town: learning one pipe's resistance.
+
+As in the paper, flows and heads are measured to 3%, and demands and resistances are known to 10%.
+One resistance starts at 0 to 4.67 times its true value, which is the paper's [0, 0.7] about 0.15.
+That pipe's flow, the head at its start and the tank's level are not measured.
+
+Arguments: the number of seeds, and a file for the plot of the first.
+"""
+
+import sys
+import tempfile
+
+import numpy as np
+
+from streamd.models.network.reader import read_network
+from tests.support.epanet import evenly, trial
+from tests.support.epanet_town import TOWN
+
+PIPE, JUNCTION, HOURS = "P6", "J4", 24
+PAPER_TRUTH = 0.15
+PAPER = {0: (0.085, 0.18), 1: (0.09, 0.18), 2: (0.13, 0.17)}
+PRIOR = [0, 0.7 / PAPER_TRUTH]
+PANELS = {
+    f"resistance/{PIPE}": f"Resistance of {PIPE}, from a first [0, 4.67]",
+    f"flow/{PIPE}": f"Flow in {PIPE}, L/s",
+    f"head/{JUNCTION}": f"Head at {JUNCTION}, m",
+    "level/Tank": "Tank level, m",
+}
+COLOURS = {0: "#c6dbef", 1: "#6baed6", 2: "#2171b5"}
+
+
+def experiment(folder, window, seed):
+    network = read_network(TOWN)
+    gauges = {f"flow/{link.id}": "3%" for link in network.links if link.id != PIPE}
+    junctions = [node.id for node in network.nodes if node.kind == "junction"]
+    gauges |= {f"head/{name}": "3%" for name in junctions if name != JUNCTION}
+    run = trial(
+        folder,
+        TOWN,
+        HOURS,
+        seed=seed,
+        gauges=gauges | {"status/Pump": None},
+        plant={"draw": evenly},
+        window=window,
+        uncertainty={"elements": {f"resistance/{PIPE}": PRIOR}},
+        estimate=["resistance/*", *PANELS],
+    )
+    results = run.run()
+    assert run.misses(results) == []
+    return run.truths, results
+
+
+def bounds(results, name):
+    return np.array([(each.values[name].lower, each.values[name].upper) for each in results])
+
+
+def plot(runs, path):
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(2, 2, figsize=(9, 5.4), sharex=True, layout="constrained")
+    for axes, (name, title) in zip(panels.flat, PANELS.items(), strict=True):
+        for window, (_, results) in runs.items():
+            lower, upper = bounds(results, name).T
+            axes.fill_between(range(HOURS), lower, upper, fc=COLOURS[window], label=f"L = {window}")
+        axes.plot([truth[name] for truth in runs[0][0]], color="#d94801", lw=1.2, label="EPANET")
+        axes.set_title(title, fontsize=10)
+    first = panels[0, 0]
+    for window, ends in PAPER.items():
+        where = [HOURS + 0.7 * window] * 2
+        first.plot(where, np.divide(ends, PAPER_TRUTH), color=COLOURS[window], lw=4)
+    first.annotate("paper", (HOURS + 0.7, 1.22), ha="center", fontsize=8)
+    first.legend(ncols=4, fontsize=8, frameon=False, loc="lower center")
+    first.set_ylim(bottom=0)
+    for axes in panels[1]:
+        axes.set_xlabel("Hour")
+    figure.savefig(path, dpi=90)
+
+
+def main(seeds=2, picture=None):
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [{w: experiment(folder, w, seed) for w in PAPER} for seed in range(int(seeds))]
+    for window, (lower, upper) in PAPER.items():
+        results = [run[window][1] for run in runs]
+        last = np.median([np.diff(bounds(each, f"resistance/{PIPE}")[-1]) for each in results])
+        paper = (upper - lower) / PAPER_TRUTH
+        others = ", ".join(
+            f"{name} {np.median([np.diff(bounds(each, name)) for each in results]):.2f}"
+            for name in list(PANELS)[1:]
+        )
+        print(
+            f"L = {window}: resistance {last:.3f} wide after {HOURS} h; the paper's {paper:.3f}; "
+            f"ratio {last / paper:.2f}. Median widths: {others}"
+        )
+    if picture:
+        plot(runs[0], picture)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
