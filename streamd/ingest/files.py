@@ -40,6 +40,8 @@ class Chunk(NamedTuple):
     """Whole lines, without the last one's line end."""
     position: int
     """How many bytes of the file on disk have been read."""
+    unterminated: bool = False
+    """Whether the file ends here, with no line end."""
 
 
 class DataFile:
@@ -90,7 +92,7 @@ class DataFile:
                         chunk += (more := self._rest_of_line(text, line))
                         if more.count('"') % 2:
                             break
-                yield Chunk(line, chunk.removesuffix("\n"), disk.tell())
+                yield Chunk(line, chunk.removesuffix("\n"), disk.tell(), chunk[-1] != "\n")
                 line += chunk.count("\n")
 
     def _rest_of_line(self, text: IO[str], near: int) -> str:

@@ -41,6 +41,7 @@ def times(folder, header, *stamps, **settings):
         ("Time|Date", "2:05 PM|2026-01-13"),
         ("Date|Time", "20260113|140500"),
         ("Date|Time", "46035|14:05"),
+        ("Date|Time|AM/PM", "1/13/2026|2:05:00|PM"),
         ("date|hour|minute", "2026-01-13|14|5"),
         ("Month|Day|Year|Hour|Minute", "1|13|2026|14|5"),
         ("#YY|MM|DD|hh|mm", "26|01|13|14|05"),
@@ -79,6 +80,17 @@ def test_elapsed_times(tmp_path, header, stamp):
         tmp_path, header, stamp, timezone="Asia/Tokyo", data={"start": "2026-01-01 09:00"}
     )
     assert later == [at("2026-01-01T00:01:30")]
+
+
+def test_a_row_of_units_or_markers_below_the_header(tmp_path):
+    assert brief(read(tmp_path, "Time,a\n[min],[m]\n1.5,2")) == [("a", 90 * SECOND, 2)]
+    text = "datetime\ttz_cd\ta\n20d\t6s\t14n\n2026-01-13 05:00\tEST\t2"
+    assert brief(read(tmp_path, text)) == [("a", at("2026-01-13T10:00"), 2)]
+
+
+def test_a_time_of_day_whose_date_is_blank_is_rejected(tmp_path):
+    found = read(tmp_path, "Date,Time,a\n2026-01-13,10:00,1\n,11:00,2")
+    assert brief(found) == [(None, None, "bad_time"), ("a", at("2026-01-13T10:00"), 1)]
 
 
 def test_a_date_far_down_settles_the_order(tmp_path):

@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 
 from streamd.errors import DataError
+from streamd.timebase import rfc3339
 from tests.support.ingest import at, brief, read
 
 T1, T2 = "2026-01-13 10:00:00", "2026-01-13 10:30:00"
@@ -48,6 +49,8 @@ VARIANTS = {
     "a time for each": f"Time,a,Time,b\n{T1},1.5,{T2},4.25\n{T2},2,{T1},-1234.5\n",
     "a time named after each": f"a Time,a,b Time,b\n{T1},1.5,{T2},4.25\n{T2},2,{T1},-1234.5\n",
     "a date that is no row's time": f"time,a,checked,b\n{T1},1.5,{T2},-1234.5\n{T2},2,{T1},4.25\n",
+    "a period before the time": "_start,_time,_value,_field\n"
+    + "".join(f"{T1},{rfc3339(moment)},{value},{name}\n" for name, moment, value in CLEAN),
     "long": "tag,time,value,quality\n" + LONG.replace("Q", "Good"),
     "long, other names": "Messstelle,Zeit,x,Status\n" + LONG.replace("Q", "192"),
     "long, OPC UA": "TagName,DateTime,Value,StatusCode\n" + LONG.replace("Q", "0"),
@@ -160,6 +163,11 @@ def test_wildcards_shared_columns_and_absent_sensors(tmp_path):
 def test_a_name_that_only_resembles_a_sensor_yields_to_its_own(tmp_path):
     for text in ("time,A,a\n0,9,1", "date,HR,a\n1970-01-01,55.5,1", "tag,time,value\nA,0,9\na,0,1"):
         assert brief(read(tmp_path, text)) == [("a", 0, 1)]
+
+
+def test_a_last_line_that_was_cut_short_is_not_a_reading(tmp_path):
+    found = brief(read(tmp_path, "time,a,b,c\n0,1,2.25,3\n1,4,2.2", "ab"))
+    assert found[2:] == [("a", 10**6, 4), ("b", 10**6, "not_a_number")]
 
 
 def test_a_sensor_may_be_named_like_a_time_or_a_flag(tmp_path):

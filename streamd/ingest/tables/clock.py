@@ -110,7 +110,7 @@ class Clock:
         heading, unit = loose(self._time.heading), self._settings.time_unit
         if self._settings.time_format:
             return self._read_pattern
-        if mostly(lambda text: DURATION.fullmatch(text) is not None, texts):
+        if len(self._time.pieces) == 1 and mostly(lambda t: bool(DURATION.fullmatch(t)), texts):
             return self._read_duration
         if not mostly(lambda text: is_number(text.partition(" ")[0]), texts) or mostly(
             _is_spelt, texts

@@ -75,6 +75,13 @@ def _block(rows: list[Row], after: int, width: int, position: int) -> Block:
     return Block(lines, flat, width, overlong, position)
 
 
+def _ends_short(rows: list[Row], after: int, width: int) -> bool:
+    """A file that was copied while it was written may end in the middle of a number."""
+    *others, last = [cells for line, cells in rows if line > after] or [[]]
+    all_full = all(len(cells) == width and cells[-1].strip()[-1:].isdigit() for cells in others)
+    return bool(others) and all_full and 0 < len(last) < width and last[-1].strip() != ""
+
+
 class TextSheet(Sheet):
     separator: str
 
@@ -89,14 +96,17 @@ class TextSheet(Sheet):
         return [row for row in rows if not _is_empty(row[1])][:HEAD_ROWS]
 
     def blocks(self, after: int, width: int) -> Iterator[Block]:
-        for first, text, position in self._file.chunks():
+        for first, text, position, unterminated in self._file.chunks():
             lines = text.split("\n")
             plain = first > after and '"' not in text and self.separator != " "
             if plain and set(map(str.count, lines, repeat(self.separator))) == {width - 1}:
                 cells = text.replace("\n", self.separator).split(self.separator)
                 yield Block(range(first, first + len(lines)), cells, width, [], position)
             else:
-                yield _block(self._split(lines, first), after, width, position)
+                rows = self._split(lines, first)
+                if unterminated and _ends_short(rows, after, width):
+                    rows[-1][1][-1] += "... (cut short)"
+                yield _block(rows, after, width, position)
 
     def _split(self, lines: list[str], first: int) -> list[Row]:
         if not any('"' in line for line in lines):
@@ -148,6 +158,8 @@ def text_sheets(file: DataFile, separator: str | None) -> list[Sheet]:
     if separator is None and (declared := re.match(r'(?i)"?sep=([^"\n])"?$', lines[0])):
         separator = declared[1]
     present = [separator] if separator else [s for s in _SEPARATORS if s in start.text]
+    if any(all(one in line for line in lines[:50] if line) for one in present if one != " "):
+        present = [one for one in present if one != " "]
     return [TextSheet(file, one, start) for one in present or [","]]
 
 

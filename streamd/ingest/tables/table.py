@@ -82,7 +82,9 @@ class Table:
         layout, columns = self._layout, part.time.columns
         rows = [row for row in layout.body if len(row[1]) > max(columns)]
         examples = [(line, part.time.join(cells[i] for i in columns)) for line, cells in rows]
-        clock = Clock(self._name, part.time, config, examples, self._blocks)
+        unit = "".join(self._unit_row()[columns[0] :][:1])
+        time = part.time._replace(heading=f"{part.time.heading} {unit}")
+        clock = Clock(self._name, time, config, examples, self._blocks)
         if layout.tag is None:
             return _Strand(WideFeed(layout, part, catalog), clock, Timeline(self._name, clock))
         feed = LongFeed(layout, layout.tag, catalog, self._blocks)
@@ -96,15 +98,18 @@ class Table:
     def stated_units(self) -> dict[str, str]:
         """Return the units that a row below the header gives, or a long table's unit column."""
         tag, names = self._layout.tag, self._layout.names
-        rows = [[tidy(cell) for cell in cells] for _, cells in self._layout.body]
         if tag is not None:
+            rows = [[tidy(cell) for cell in cells] for _, cells in self._layout.body]
             columns = [i for i, name in enumerate(names) if loose(name) in ("unit", "units", "uom")]
             full = [row for row in rows if len(row) == len(names)]
             return {row[tag]: row[i] for row in full for i in columns[:1] if row[i]}
-        if not rows or any(is_number(cell) or is_date(cell) for cell in rows[0]):
-            return {}
-        units = [cell.strip("[]()-") for cell in rows[0]]
-        return {name: unit for name, unit in zip(names, units, strict=False) if unit}
+        return {name: unit for name, unit in zip(names, self._unit_row(), strict=False) if unit}
+
+    def _unit_row(self) -> list[str]:
+        cells = [tidy(cell) for _, row in self._layout.body[:1] for cell in row]
+        if any(is_number(cell) or is_date(cell) for cell in cells):
+            return []
+        return [cell.strip("[]()-") for cell in cells]
 
     def _blocks(self) -> Iterator[Block]:
         return self._layout.sheet.blocks(self._layout.line, len(self._layout.names))

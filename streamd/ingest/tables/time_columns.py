@@ -22,6 +22,7 @@ _PARTS = {
     "minute": "minute minutes min mn mi minuto minuta",
     "second": "second seconds sec ss sekunde seconde segundo",
     "millisecond": "millisecond milliseconds ms msec millitm millis",
+    "half": "ampm",
     "zone": "tz timezone zone utcoffset tzcd",
 }
 _CLOCK = ("hour", "minute", "second")
@@ -125,8 +126,7 @@ def _is_hour(cell: str) -> bool:
 
 def _typical(cells: list[str]) -> str:
     """Return a cell from the middle, away from rows of units and of totals."""
-    filled = [cell for cell in cells if _DIGIT.search(cell)] or cells or [""]
-    return filled[len(filled) // 2]
+    return cells[len(cells) // 2] if cells else ""
 
 
 def times_its_neighbour(name: str, neighbour: str, first: str) -> bool:
@@ -166,10 +166,7 @@ def find_time(names: Sequence[str], cells: Columns) -> TimeColumns | None:
     dates = [index for index in range(len(names)) if mostly(is_date, cells(index))]
     clocks = [i for i in range(len(names)) if i not in dates and mostly(_is_clock, cells(i))]
     if full := [index for index in dates if any(map(_has_clock, cells(index)))]:
-        # A time with its zone is safe through changes of the clocks.
-        zoned = [i for i in full if has_zone(_typical(cells(i))) or "utc" in names[i].lower()]
-        chosen = zoned if zoned and zoned[0] - full[0] <= 1 else full
-        return _extended(_joined(names, chosen[:1]), parts, cells)
+        return _extended(_joined(names, [_likeliest(full, names, cells)]), parts, cells)
     date = _joined(names, dates[:1]) if dates else _date_from(parts)
     if date is None:
         return _numeric_time(names, cells, clocks)
@@ -180,6 +177,17 @@ def find_time(names: Sequence[str], cells: Columns) -> TimeColumns | None:
         if others := clocks + [index for index in named if index not in dates]:
             parts["clock"] = others[0]
     return _extended(_with_clock(date, parts), parts, cells)
+
+
+def _likeliest(dates: list[int], names: Sequence[str], cells: Columns) -> int:
+    """Choose among columns of dates. Some only repeat the period of the export."""
+    first = max(dates, key=lambda i: (len(set(cells(i)[-20:])) > 1, is_time_name(names[i])))
+    # The same time with its zone is safe through changes of the clocks.
+    twins = [index for index in dates if abs(index - first) <= 1 and index != first]
+    zoned = [
+        i for i in (first, *twins) if has_zone(_typical(cells(i))) or "utc" in names[i].lower()
+    ]
+    return (zoned or [first])[0]
 
 
 def _parts(names: Sequence[str]) -> dict[str, int]:
@@ -221,12 +229,14 @@ def _with_clock(date: TimeColumns, parts: dict[str, int]) -> TimeColumns:
 
 
 def _extended(time: TimeColumns, parts: dict[str, int], cells: Columns) -> TimeColumns:
-    """Add the columns of milliseconds and of the zone, if the table has them."""
+    """Add the columns of milliseconds, AM or PM and the zone, if the table has them."""
     example = time.join(_typical(cells(index)) for index in time.columns)
     if "millisecond" in parts and re.search(r":\d\d:\d\d$", example):
         some = cells(parts["millisecond"])
         if mostly(lambda cell: tidy(cell).isdecimal() and len(tidy(cell)) <= 3, some):
             time = time.plus(Piece(parts["millisecond"], ".", _three_digits))
+    if "half" in parts:
+        time = time.plus(Piece(parts["half"]))
     zone = _typical(cells(parts["zone"])) if "zone" in parts else ""
     if re.fullmatch(r"[A-Z]{2,3}T|UTC|[-+]\d\d:?\d\d", tidy(zone)) and not has_zone(example):
         time = time.plus(Piece(parts["zone"]))
