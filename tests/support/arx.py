@@ -46,7 +46,7 @@ def record_of(readings, sigmas=(0.02, 0.02), basis=None):
 def maquin(seed, count=200, outliers=0.05):
     """The example of Maquin et al.: a = 0.8, b = 0.2, noise 0.02, outliers of 0.5."""
     rng = np.random.default_rng(seed)
-    x = stairs(rng, count)
+    x = (stairs(rng, count) + 1) / 2
     readings = noisy(rng, x, respond(x, [0.8], [0.2]))
     readings[1] += spikes(rng, count, outliers)
     return readings

@@ -33,6 +33,8 @@ _PRICES = {
 }
 _BURST = 0.7
 """How much of an unmeasured input carries over to the next step."""
+_SMALLEST = 2.5
+"""In sigmas of the sensor. A steady error below this is no fault, however certain it becomes."""
 _MOST_OUTLIERS = 8
 _LEAD_IN = 8
 _SCALES = np.logspace(-1, 12, 40)[:, None]
@@ -49,6 +51,8 @@ class Story:
     onset: int
     size: float
     """The error of the reading where the pattern has one size, else NaN."""
+    matters: bool = True
+    """Whether the error is beyond the sensor's stated accuracy."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,8 @@ def diagnose(tail: Tail, input_limits: Floats, *, thorough: bool = False) -> Dia
             cleaned = cleaned.without(cleaned.effects[sample])
         others = tuple(sample for sample in outliers if sample not in strays)
         stories += _stories(cleaned, input_limits, others, extra)
-    is_fault = any(s.score < healthy and _has_lasted(s, len(tail)) for s in stories)
+    lasting = min((s for s in stories if _has_lasted(s, len(tail))), key=_score, default=None)
+    is_fault = lasting is not None and lasting.matters and lasting.score < healthy
     best = (min((s for s in stories if s.signal == each), key=_score) for each in (INPUT, OUTPUT))
     return Diagnosis(outliers, tuple(best), is_fault)
 
@@ -207,7 +212,8 @@ def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[St
             score -= 2 * (len(tail) - best) * float(np.log(np.clip(1 - sizes[best], 1e-3, 1)))
         onset = int(first[best]) if pattern == "passing bias" else best
         size = float(sizes[best]) if pattern.endswith("bias") else np.nan
-        yield Story(score, signal, pattern, onset, size)
+        largest = abs(sizes[best]) * np.abs(shapes[best]).max()
+        yield Story(score, signal, pattern, onset, size, largest > _SMALLEST * tail.noise[signal])
 
 
 def _shapeless(tail: Tail, signal: int, onset: int, limits: Floats, base: float) -> Iterator[Story]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamd.estimators.reconcile import model_error
+from streamd.estimators.reconcile.curvature import Penalty
 from streamd.estimators.reconcile.equation import inverse
 from streamd.estimators.reconcile.model_error import Experience
 from streamd.estimators.reconcile.projection import Projection
@@ -40,8 +41,8 @@ class Memory:
         score = whole.score() - staying @ rest.multipliers
         experience, kept = self.experience, self.prior.information
         if excited:
-            score -= model_error.score_bias(whole).sum(axis=1)
-            score += model_error.score_bias(rest).sum(axis=1)
+            score -= Penalty(whole).gradient() - Penalty(rest).gradient()
+            information = solution.curvature(self.prior).discounted(information)
             fading = float(np.exp(-share / WINDOWS))
             kept = fading * kept + (1 - fading) * np.diag(self.floor)
             experience = self._with_errors(solution, count, fading)

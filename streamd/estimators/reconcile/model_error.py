@@ -12,14 +12,13 @@ import numpy as np
 from streamd.estimators.reconcile.banded import Cholesky
 from streamd.estimators.reconcile.equation import (
     INPUT,
-    Equation,
     Record,
     Structure,
     lagged,
     middle,
     recurse,
 )
-from streamd.estimators.reconcile.projection import Projection, factorise
+from streamd.estimators.reconcile.projection import Projection
 from streamd.plain import Floats
 
 PARTS = ("constant", "output", "input", "earlier_input")
@@ -98,30 +97,6 @@ def improve(
     change = (wanted - coefficients) / np.maximum(wanted + coefficients, 1e-300) * 2
     # A small part that is growing fast has not arrived, however little it matters yet.
     return wanted, change**2 * (freedom + past.counts) + (change > 0.5)
-
-
-def score_bias(projection: Projection) -> Floats:
-    """Return what model error alone adds to the score of each a, by step.
-
-    Past outputs contain past model errors, so the plain least-squares optimum has its poles too
-    slow. The expected excess is the slope of log det P, times the share that the model error has
-    in what drives the output.
-    """
-    equation, data = projection.equation, projection.data
-    bias = np.zeros((len(equation.theta), len(data.active)))
-    if not data.model_variance.any():
-        return bias
-    from_input = equation.covariance(INPUT, data.variances[INPUT])[0]
-    share = data.model_variance / (data.model_variance + from_input + 1e-300)
-    for index in range(equation.structure.poles):
-        nudge = np.zeros(len(equation.theta))
-        nudge[index] = 1e-4
-        above, below = (
-            factorise(Equation(equation.structure, equation.theta + side * nudge), data).pivots
-            for side in (1, -1)
-        )
-        bias[index] = share * np.log(above / below) / (4 * nudge[index])
-    return bias
 
 
 def persistence(innovations: Floats, span: int = 8) -> float:

@@ -128,9 +128,11 @@ class Projection:
         low, high = limits[:, :1], limits[:, 1:]
         data, trial = self.data, self
         side = np.zeros(data.values.shape)
+        rounding = 1e-9 * np.ptp(self.estimate, axis=1, keepdims=True)
         for _ in range(_MOST_PASSES):
             pressed = trial._descent(data) * side > 0
-            crossed = np.sign(trial.estimate - np.clip(trial.estimate, low, high))
+            beyond = trial.estimate - np.clip(trial.estimate, low, high)
+            crossed = np.sign(beyond) * (np.abs(beyond) > rounding)
             wanted = np.where(side == 0, crossed, side * pressed)
             if np.array_equal(wanted, side):
                 break

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from streamd.estimators.reconcile import model_error, outliers, start
+from streamd.estimators.reconcile.curvature import Curvature, Penalty
 from streamd.estimators.reconcile.equation import (
     INPUT,
     Equation,
@@ -20,13 +21,12 @@ from streamd.estimators.reconcile.equation import (
     Record,
     Structure,
     inverse,
-    square_root,
 )
 from streamd.estimators.reconcile.model_error import Experience
 from streamd.estimators.reconcile.projection import Projection, Weighted
 from streamd.plain import Floats
 
-_RESTING = 1e-4
+_RESTING = 1e-12
 """The share of its variance that is left to an input reading that does not change."""
 _MOST_SCREENINGS = 12
 _LEAST_MISFIT = 1e-6
@@ -146,18 +146,21 @@ class Solution:
         count = np.count_nonzero(self.record.present.all(axis=0) & ~self.record.broken)
         return float(count * each + outliers.WIDTH**2 * np.count_nonzero(self.outliers))
 
-    def covariance(self, prior: Prior | None = None) -> Floats:
-        """Return the covariance of the parameters if the misfit is 1.
+    @cached_property
+    def _hessians(self) -> tuple[Floats, Floats, float]:
+        """The exact one, the Gauss-Newton one, and the model error's mean share."""
+        penalty = Penalty(self.cleaned)
+        share = float(penalty.shares.sum() / max(self.cleaned.data.active.sum(), 1))
+        return self.cleaned.hessian() + penalty.hessian(), self.cleaned.information(), share
 
-        It is a sandwich, because noise in the regressors makes the score vary by more than the
-        curvature of the cost suggests.
-        """
+    def curvature(self, prior: Prior | None = None) -> Curvature:
+        hessian, information, _ = self._hessians
         known = 0.0 if prior is None else prior.information
-        information = self.cleaned.information() + known
-        hessian = self.cleaned.hessian() + known
-        bread = inverse(hessian if _is_definite(hessian) else information)
-        root = bread @ square_root(information)
-        return root @ root.T
+        return Curvature.of(hessian + known, information + known)
+
+    def covariance(self, prior: Prior | None = None) -> Floats:
+        """Return the covariance of the parameters if the misfit is 1."""
+        return self.curvature(prior).covariance(self._hessians[2])
 
 
 def solve(record: Record, method: Method, search: Search | None = None) -> Solution:
@@ -166,7 +169,7 @@ def solve(record: Record, method: Method, search: Search | None = None) -> Solut
     with np.errstate(all="ignore"):
         found = _Solver(record, method, search).run()
         if method.model_sigma is None and search.afresh:
-            # Model error must earn its place. A search that has it can also mistake outliers for it.
+            # Model error must earn its place. Outliers can be mistaken for it, too.
             brief = replace(search, iterations=min(search.iterations, 25))
             with suppress(LinAlgError):
                 exact = _Solver(record, method, brief, exact=True).run()
@@ -249,7 +252,15 @@ class _Solver:
                 projections.append(Projection(Equation(self._structure, theta), data))
         if not projections:
             raise LinAlgError("no starting point can be evaluated")
-        return min(projections, key=lambda each: each.cost + self._prior.cost(each.equation.theta))
+        return min(projections, key=self._merit)
+
+    def _merit(self, projection: Projection) -> float:
+        merit = projection.cost + self._prior.cost(projection.equation.theta)
+        if projection.data.model_variance.any():
+            # A start that only inflates P would otherwise seem to fit well.
+            complete = self._record.present.all(axis=0)
+            merit += float(np.log(projection.factor.pivots[complete]).sum())
+        return merit
 
     def _cleaned(self, projection: Projection) -> Projection:
         if not self._method.robust:
@@ -272,26 +283,29 @@ class _Solver:
         theta, prior, free = projection.equation.theta, self._prior, self._free
         if not len(theta[free]):
             return theta, 0.0
-        bias = np.zeros(len(theta))
-        if self._method.model_sigma != 0 and not self._search.hold_dynamics:
-            bias = model_error.score_bias(projection).sum(axis=1)
-        score = projection.score() - bias - prior.information @ (theta - prior.mean)
-        curvature = (projection.hessian() + prior.information)[free, free]
-        if not (is_newton := _is_definite(curvature)):
-            curvature = (projection.information() + prior.information)[free, free]
-        step = np.zeros(len(theta))
-        step[free] = inverse(curvature) @ score[free]
+        score = projection.score() - prior.information @ (theta - prior.mean)
+        hessian, penalty = projection.hessian() + prior.information, Penalty(projection)
+        if not self._search.hold_dynamics:
+            score, hessian = score - penalty.gradient(), hessian + penalty.hessian()
+        step, hessian = np.zeros(len(theta)), hessian[free, free]
+        if is_newton := _is_definite(hessian):
+            step[free] = inverse(hessian) @ score[free]
+        else:
+            information = (projection.information() + prior.information)[free, free]
+            step[free] = Curvature.of(hessian, information).step(score[free])
         gain = float(step @ score)
         if not np.isfinite(gain):
             raise LinAlgError("the search left the range of floating point")
-        is_short = np.abs(step[: self._structure.poles]).sum() < 0.01
-        if is_newton and is_short and gain < 0.01 * projection.cost:
+        in_poles = np.abs(step[: self._structure.poles]).sum()
+        if is_newton and in_poles < 0.01 and gain < 0.01 * projection.cost:
             return theta + step, gain
+        step /= max(in_poles, 1.0)
         before = projection.cost + prior.cost(theta)
         for _ in range(12):
             with suppress(LinAlgError):
                 trial = Projection(Equation(self._structure, theta + step), projection.data)
-                if trial.cost + prior.cost(theta + step) + 2 * bias @ step <= before * (1 + 1e-9):
+                after = trial.cost + prior.cost(theta + step) + penalty.change(step)
+                if after <= before * (1 + 1e-9):
                     return theta + step, gain
             step /= 3
         return theta, gain

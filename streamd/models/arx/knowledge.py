@@ -1,6 +1,7 @@
 """What a running model knows about its plant."""
 
 from dataclasses import dataclass
+from math import comb
 from typing import Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class Knowledge:
         noise = np.sqrt(record.noise)
         size = max(1e4 * noise[OUTPUT], 1e2 * np.abs(record.filled[OUTPUT]).max())
         sigmas = np.full(len(settings.parameter_names), size)
-        sigmas[:poles] = max(1.0, poles / 2)
+        sigmas[:poles] = [comb(poles, i + 1) / 2 for i in range(poles)]  # Half of what is stable.
         sigmas[poles : poles + inputs] = 1e3 * noise[OUTPUT] / noise[INPUT]
         floor = sigmas**-2
         theta = np.zeros(len(floor))

@@ -68,11 +68,11 @@ class Learner:
         progress.ringing = max(progress.ringing - 1, 0)
         if progress.age is not None:
             progress.age += 1
-        if self.knowledge is None:
+        if self.knowledge is None or (
+            not self.has_dynamics
+            and start.is_excited(window.record(window.faulty), self._structure)
+        ):
             self.refit(window)
-        elif not self.has_dynamics:
-            if start.is_excited(window.record(window.faulty), self._structure):
-                self.refit(window)
 
     def is_due(self, window: Window, leverage: float) -> bool:
         progress = self.progress
@@ -81,7 +81,7 @@ class Learner:
         return is_late or progress.leverage > _MOST_LEVERAGE
 
     def refit(self, window: Window, *, empty: bool = False) -> None:
-        """Fit the window; if it is full, move its oldest steps into memory, or all to `empty` it."""
+        """Fit the window. If it is full its oldest steps go into memory; to `empty` it, all."""
         progress = self.progress
         progress.since_fit, progress.leverage = 0, 0.0
         leaving = len(window) if empty else self._stride * (len(window) >= self._settings.window)
