@@ -19,7 +19,7 @@ from streamd.models.network.elements import Units
 from streamd.models.network.extent import extent_of
 from streamd.models.network.gauges import Observation, observe
 from streamd.models.network.hydraulics import Hydraulics
-from streamd.models.network.modes import Device
+from streamd.models.network.modes import add_devices
 from streamd.models.network.passage import Passage, Passages
 from streamd.models.network.plant import Plant
 from streamd.models.network.schedule import Stretch
@@ -108,10 +108,8 @@ class _Step:
         self.builder = StageBuilder()
         conditions = self._plant.conditions(moment, observations)
         self.hydraulics = Hydraulics(self.builder, self._plant, conditions, compiler.extent)
-        self._devices = {
-            link: Device(self.hydraulics, link).add(is_moment=True)
-            for link in compiler.extent.devices
-        }
+        metered = self._plant.measured("flow")
+        self._devices = add_devices(self.hydraulics, is_moment=True, metered=metered)
         self.premises: list[Premise] = []
         self.states = self.next_states = self._next_heads = indices()
         self._present: tuple[Indices, int] | None = None

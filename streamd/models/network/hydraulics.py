@@ -37,6 +37,12 @@ class _Rows:
     def add(self, rows: Any, columns: Any, factors: Any) -> None:
         self._terms.append(tuple(np.broadcast_arrays(indices(rows), columns, factors)))
 
+    def terms(self, row: int) -> dict[int, float]:
+        found = (
+            (columns[rows == row], factors[rows == row]) for rows, columns, factors in self._terms
+        )
+        return {int(c): float(f) for part in found for c, f in zip(*part, strict=True)}
+
     def write(self, builder: StageBuilder, chosen: Indices, host: Indices) -> None:
         """Add the chosen rows, each summed with those that it is the host of."""
         place = np.full(len(host), -1)
@@ -212,14 +218,16 @@ class Hydraulics:
     def _add_drops(self) -> None:
         plant, rows = self.plant, self._drop
         links = np.arange(len(plant.start))
-        rows.add(links, self.head[plant.start], 1.0)
-        rows.add(links, self.head[plant.end], -1.0)
-        rows.add(links, self.gap, -1.0)
         rows.sides[:] = plant.tolerances.head_loss.below, plant.tolerances.head_loss.above
         rows.sides[:, plant.devices] = 0.0
         self._add_friction()
         self._add_fittings()
         self._add_pumps()
+        self.loss = {k: {c: -f for c, f in rows.terms(k).items()} for k in self._extent.devices}
+        """The terms that make up each device's own loss, which for a pump is minus its lift."""
+        rows.add(links, self.head[plant.start], 1.0)
+        rows.add(links, self.head[plant.end], -1.0)
+        rows.add(links, self.gap, -1.0)
         rows.write(self.builder, self._extent.links, links)
 
     def loss_gain(self, links: Any) -> Floats:

@@ -4,8 +4,10 @@ A link's gap is its head drop less its own loss, or plus a pump's lift. A link t
 freely has none, a throttling valve has a positive one, and a shut check valve a negative one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from math import inf, sqrt
+
+import numpy as np
 
 from streamd.estimators.bounds.problem import Span
 from streamd.models.network import laws
@@ -35,10 +37,12 @@ class Device:
         if self._link.kind == "pump":
             less, more = plant.tolerances.pump_head.absolute(index)
             below, above = below - more, above - less
-        self._none = below - HEAD_TOLERANCE, above + HEAD_TOLERANCE
-        self._positive, self._negative = (self._none[0], inf), (-inf, self._none[1])
+        self.no_gap = below - HEAD_TOLERANCE, above + HEAD_TOLERANCE
+        self._positive, self._negative = (self.no_gap[0], inf), (-inf, self.no_gap[1])
         self.setting = hydraulics.speed.get(index)
         """The column of its speed or setting, if it has one."""
+        self._aim: dict[int, float] = {}
+        """Minus a measured setting, as a term of the excess."""
         self._closed: list[int] = []
         self._idle: list[int] = []
 
@@ -60,6 +64,19 @@ class Device:
         ]
         return self
 
+    def loss_at_rest(self) -> float | None:
+        """Return the most loss that a pump or check valve has with no flow, or None for others."""
+        if self._link.check_valve:
+            return 0.0
+        if self._link.kind != "pump" or not self._options.setting:
+            return None
+        if (speed := self._options.setting[0]) == 0:
+            return 0.0
+        flow = np.full(1, _ALL_BUT_STILL[1])
+        with np.errstate(all="ignore"):
+            lift = self._plant.pumps[self._index].at_speed(speed).support(0 * flow, flow, 0 * flow)
+        return -min(float(lift[0][0]) * gain for gain in self._hydraulics.pump_gain(self._index))
+
     def add_status(self) -> int:
         """Add a column for what a status sensor shows: 1 for open and 0 for closed.
 
@@ -80,21 +97,21 @@ class Device:
         elif kind == "gpv":
             yield from self._general_valve()
         elif self._link.check_valve:
-            yield {self._flow: _FORWARD, self._gap: self._none}
+            yield {self._flow: _FORWARD, self._gap: self.no_gap}
             yield {self._flow: _STILL, self._gap: self._negative}
         else:
             if options.open or kind not in REGULATORS:
-                yield {self._gap: self._none}
+                yield {self._gap: self.no_gap}
             if options.setting and kind in REGULATORS:
                 yield from self._regulator(options.setting)
 
     def _pump(self) -> Iterator[Mode]:
         law, speeds = self._plant.pumps[self._index], self._options.setting
         assert speeds is not None
-        yield {self._flow: _FORWARD, self._gap: self._none}
+        yield {self._flow: _FORWARD, self._gap: self.no_gap}
         early = (law.shutoff - law.stall) * speeds[1] ** 2
         early *= self._hydraulics.pump_gain(self._index)[1]
-        yield {self._flow: _STILL, self._gap: (-inf, self._none[1] + early)}
+        yield {self._flow: _STILL, self._gap: (-inf, self.no_gap[1] + early)}
         if self.setting is not None and speeds[0] == 0:
             yield {self._flow: _STILL, self.setting: (0.0, _SLOWEST)}
         if not self._link.curve:
@@ -123,10 +140,10 @@ class Device:
     def _general_valve(self) -> Iterator[Mode]:
         """Its curve may start above zero, so that its loss jumps where the flow turns."""
         jumps = laws.valve_curve(self._link)[1] * self._hydraulics.loss_gain(self._index)
-        least, most, (below, above) = jumps.min(), jumps.max(), self._none
+        least, most, (below, above) = jumps.min(), jumps.max(), self.no_gap
         size = max(-least, most)
         if size < 1e-9:
-            yield {self._gap: self._none}
+            yield {self._gap: self.no_gap}
             return
         yield {self._flow: (0.0, inf), self._gap: (below + least, above + most)}
         yield {self._flow: (-inf, 0.0), self._gap: (below - most, above - least)}
@@ -141,14 +158,17 @@ class Device:
         )
         if kind in ("prv", "psv"):
             free, shut = (under, over) if kind == "prv" else (over, under)
-            yield {flow: _FORWARD, gap: self._positive, excess: held}
-            yield {flow: _FORWARD, gap: self._none, excess: free}
+            # What the excess would be with the valve wide open tells the modes apart much sooner.
+            wide_open, error = self._unthrottled(), max(-self.no_gap[0], self.no_gap[1])
+            enough, too_little = ((lower - error, upper + error) for lower, upper in (shut, free))
+            yield {flow: _FORWARD, gap: self._positive, excess: held, wide_open: enough}
+            yield {flow: _FORWARD, gap: self.no_gap, excess: free, wide_open: too_little}
             yield {flow: _STILL, excess: shut}
-            yield {flow: _STILL, gap: self._negative}
+            yield {flow: _STILL, gap: self._negative, excess: free, wide_open: too_little}
         elif kind == "fcv":
             # Some versions of EPANET hold the flow as long as the head falls at all.
-            yield {excess: held, gap: (self._none[0] - most_loss * settings[1] ** 2, inf)}
-            yield {excess: under, gap: self._none}
+            yield {excess: held, gap: (self.no_gap[0] - most_loss * settings[1] ** 2, inf)}
+            yield {excess: under, gap: self.no_gap}
         else:
             # A PBV takes its setting, whichever way the water runs, unless its own loss is more.
             least, most = self._plant.tolerances.valve_setting.around(*settings, self._index)
@@ -156,10 +176,25 @@ class Device:
             yield {excess: held, flow: (-fastest - _TRICKLE, fastest + _TRICKLE)}
             slowest = sqrt(max(least, 0.0) / most_loss) if most_loss else inf
             if settings[0] <= 0:
-                yield {gap: self._none}
+                yield {gap: self.no_gap}
             elif most_loss:
-                yield {flow: (slowest, inf), gap: self._none}
-                yield {flow: (-inf, -slowest), gap: self._none}
+                yield {flow: (slowest, inf), gap: self.no_gap}
+                yield {flow: (-inf, -slowest), gap: self.no_gap}
+
+    def _unthrottled(self) -> int:
+        """Return a column for the head that a PRV or PSV would pass on with no gap."""
+        link, loss = self._link, self._hydraulics.loss[self._index]
+        other, sign = (link.start, -1.0) if link.kind == "prv" else (link.end, 1.0)
+        terms = {column: sign * factor for column, factor in loss.items()}
+        return self._column({int(self._hydraulics.head[other]): 1.0} | terms | self._aim)
+
+    def _column(self, terms: dict[int, float]) -> int:
+        """Return a column for a sum whose first term has the factor 1."""
+        if len(terms) == 1:
+            return next(iter(terms))
+        column = self._hydraulics.builder.variable()
+        self._hydraulics.builder.row(terms | {column: -1.0}, 0.0, 0.0)
+        return column
 
     def _excess(self, settings: Span) -> tuple[int, Span]:
         """Return a column for what the valve regulates, and its box while the valve holds it."""
@@ -171,22 +206,17 @@ class Device:
             "pbv": ({start: 1.0, end: -1.0}, 0.0),
             "fcv": ({self._flow: 1.0}, 0.0),
         }[link.kind]
-        below, above = (-_TRICKLE, _TRICKLE) if link.kind == "fcv" else self._none
+        below, above = (-_TRICKLE, _TRICKLE) if link.kind == "fcv" else self.no_gap
         errors = plant.tolerances.valve_setting
         if self._index in plant.with_setting:
             self.setting = hydraulics.builder.variable(*settings)
             share = errors.relative[self._index]
             aim = hydraulics.builder.curve(laws.LINE, self.setting, (max(0, 1 - share), 1 + share))
-            terms[int(aim[0])] = -1.0
+            self._aim = {int(aim[0]): -1.0}
             least, most = errors.absolute(self._index)
         else:
             least, most = errors.around(*settings, self._index)
-        held = datum + least + below, datum + most + above
-        if len(terms) == 1:
-            return next(iter(terms)), held
-        column = hydraulics.builder.variable()
-        hydraulics.builder.row(terms | {column: -1.0}, 0.0, 0.0)
-        return column, held
+        return self._column(terms | self._aim), (datum + least + below, datum + most + above)
 
     def _blocked(self) -> Iterator[Mode]:
         """A full tank takes no more water unless it can overflow, and an empty one gives none."""
@@ -201,7 +231,7 @@ class Device:
                 if link.kind == "pipe":
                     # The other end pushes toward the tank, or pulls away from it.
                     lower, upper = mode[int(self._hydraulics.head[node])]
-                    reach = max(-self._none[0], self._none[1])
+                    reach = max(-self.no_gap[0], self.no_gap[1])
                     mode[int(self._hydraulics.head[other])] = lower - reach, upper + reach
                     mode[self._gap] = self._positive if full == fills else self._negative
                 yield mode
@@ -224,6 +254,29 @@ class Device:
                 above = control.trigger == "below"
                 mode = _both(mode, self._beyond(control.node, control.value, above=above))
         return mode
+
+
+def add_devices(
+    hydraulics: Hydraulics, *, is_moment: bool, metered: Set[int] = frozenset()
+) -> dict[int, Device]:
+    """Add the modes of every link that has any, and what holds in all of them.
+
+    A one-way link either has no gap or is at rest, so its loss is at most the larger of its head
+    drop and its loss at rest. Said outright, that bounds a flow before the mode is known.
+    """
+    builder, plant = hydraulics.builder, hydraulics.plant
+    devices = {k: Device(hydraulics, k).add(is_moment=is_moment) for k in hydraulics.loss}
+    rests = {k: device.loss_at_rest() for k, device in devices.items() if k not in metered}
+    one_way = {k: rest for k, rest in rests.items() if rest is not None}
+    if one_way:
+        links = list(one_way)
+        starts, ends = hydraulics.head[plant.start[links]], hydraulics.head[plant.end[links]]
+        offsets = [one_way[k] + devices[k].no_gap[0] for k in links]
+        pushes = builder.variables(-inf, inf, len(links))
+        builder.rows([(starts, 1.0), (ends, -1.0), (pushes, -1.0)], offsets, offsets)
+        for link, push in zip(links, builder.curve(laws.Ramp(1.0, 1.0), pushes), strict=True):
+            builder.row(hydraulics.loss[link] | {push: -1.0}, -inf, one_way[link] + HEAD_TOLERANCE)
+    return devices
 
 
 def _both(first: Mode, second: Mode) -> Mode:

@@ -15,20 +15,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamd.estimators.bounds.problem import Span, StageBuilder
+from streamd.estimators.bounds.problem import Indices, Span, StageBuilder
 from streamd.estimators.bounds.solve import bound_stage
+from streamd.estimators.bounds.window import meet
 from streamd.models.network.elements import CLOSED
 from streamd.models.network.extent import extent_of
 from streamd.models.network.gauges import Observation, spans
 from streamd.models.network.hydraulics import Hydraulics
-from streamd.models.network.modes import Device
+from streamd.models.network.modes import add_devices
 from streamd.models.network.plant import Conditions, Plant
 from streamd.models.network.schedule import Options, Stretch
 from streamd.models.network.tanks import Tanks
 from streamd.plain import Floats
 
-_REMEMBERED = 512
-_solved: OrderedDict[object, Floats | None] = OrderedDict()
+
+@dataclass(frozen=True)
+class _Solution:
+    box: Floats
+    inflows: Indices
+
+
+_REMEMBERED = 256
+_solved: OrderedDict[object, _Solution | None] = OrderedDict()
 """Patterns repeat, and the steps in a window are described again whenever a model is restored."""
 
 
@@ -183,7 +191,7 @@ class Passages:
         heads = np.clip(self._tanks.heads(start + self._travel(anywhere)), *whole)
         if np.all(np.diff(heads, axis=0) > 0.9 * np.diff(whole, axis=0)):
             return anywhere
-        nearby = self._inflows(replace(conditions, tank_heads=heads))
+        nearby = self._inflows(replace(conditions, tank_heads=heads), conditions)
         return anywhere if nearby is None else nearby
 
     def _with_blocking(self, inflows: Floats, start: Floats) -> Floats:
@@ -206,17 +214,24 @@ class Passages:
                 return np.asarray(bounds)
             blocked[reached] = True
 
-    def _inflows(self, conditions: Conditions) -> Floats | None:
+    def _inflows(self, conditions: Conditions, wider: Conditions | None = None) -> Floats | None:
         """Return the bounds of each group's inflow, then of the inflow by each tank's each link."""
-        key = self._plant.identity, conditions.key()
+        solution = self._solve(conditions, wider)
+        return None if solution is None else solution.box[:, solution.inflows]
+
+    def _solve(self, conditions: Conditions, wider: Conditions | None = None) -> _Solution | None:
+        """`wider` differs only in allowing more levels, so its box is a good one to start from."""
+        key = self._plant.identity, conditions.key(), wider is None
         if key not in _solved:
             builder = StageBuilder()
             hydraulics = Hydraulics(builder, self._plant, conditions, self._extent)
-            for link in self._extent.devices:
-                Device(hydraulics, link).add(is_moment=False)
-            wanted = self._tanks.add_inflows(builder, hydraulics.flow)
-            box = bound_stage(builder.build(wanted=wanted), "fast")
-            _solved[key] = None if box is None else np.array(box)[:, wanted]
+            add_devices(hydraulics, is_moment=False)
+            stage = builder.build(wanted=self._tanks.add_inflows(builder, hydraulics.flow))
+            if wider and (known := self._solve(wider)):
+                lower, upper = meet(known.box, np.array([stage.lower, stage.upper]))
+                stage = replace(stage, lower=lower, upper=upper)
+            box = bound_stage(stage, "fast")
+            _solved[key] = None if box is None else _Solution(box, stage.wanted)
             while len(_solved) > _REMEMBERED:
                 _solved.popitem(last=False)
         _solved.move_to_end(key)

@@ -43,7 +43,7 @@ def hosts(network: Network, needed: Set[int]) -> Indices:
             continue
         order, parent = csgraph.depth_first_order(joined, root)
         seen[order] = np.arange(len(order))
-        # The earliest node of the walk that each subtree touches; a needed node ties it to the root.
+        # The earliest node of the walk that each subtree touches. A needed node anchors it.
         reach = {}
         for node in order:
             neighbours = joined.indices[joined.indptr[node] : joined.indptr[node + 1]]

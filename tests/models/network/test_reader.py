@@ -99,7 +99,7 @@ def test_reports_each_of_epanets_errors_with_its_line(tmp_path):
 def test_names_what_is_no_network(tmp_path, data, cause):
     with pytest.raises(UserError, match=cause):
         read(tmp_path, data)
-    with pytest.raises(UserError, match="absent.inp: cannot read it"):
+    with pytest.raises(UserError, match=r"absent\.inp: cannot read it"):
         read_network(tmp_path / "absent.inp")
 
 
