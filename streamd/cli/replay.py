@@ -33,23 +33,26 @@ def command(
     from streamd.config.loader import load_site
     from streamd.engine.replay import Replay
     from streamd.ingest.data import read_data
-    from streamd.report.document import render
     from streamd.report.outputs import claim
-    from streamd.report.record import Record
     from streamd.report.table import Table
 
     site = load_site(config)
-    replay, record = Replay(site), Record(site)
+    replay = Replay(site)
     with claim({"--csv": csv, "--report": report}, site, data) as (csv_file, report_file):
-        table = Table(csv_file) if csv_file else None
-        observers = [each.observe for each in (table, report_file and record) if each]
+        table, record = Table(csv_file) if csv_file else None, None
+        if report_file:
+            from streamd.report.document import render
+            from streamd.report.record import Record
+
+            record = Record(site)
+        observers = [each.observe for each in (table, record) if each]
         with _progress_bar(data) as progress:
             inputs = read_data(site.config, data, progress)
-            if not _print(replay.run(record.follow(inputs) if report else inputs), observers):
+            if not _print(replay.run(record.follow(inputs) if record else inputs), observers):
                 return
         if table and replay.engine.samples:
             table.finish()
-        if report_file and replay.engine.samples:
+        if report_file and record and replay.engine.samples:
             report_file.write(render(record, replay, data))
     _summarise(replay, data)
 

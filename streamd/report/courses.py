@@ -6,7 +6,7 @@ from streamd.plain import Floats
 from streamd.status.envelope import COLUMNS, FINEST, envelope_of, thin
 from streamd.status.traces import ROW, Trace, Traces
 
-MOST_BUCKETS = 1500
+MOST_BUCKETS = 4000
 _FEWEST_BUCKETS = 24
 _BUDGET = 200 * 10**6
 _BYTES_PER_BUCKET = 8 * len(COLUMNS) + ROW.size

@@ -27,6 +27,7 @@ _SHARED = files("streamd.status") / "static"
 _OWN = files("streamd.report") / "static"
 _MOST_NAMES = 12
 _MOST_NOTES = 30
+_ROWS_IN_VIEW = 12
 
 
 def render(record: Record, replay: Replay, data: Sequence[Path]) -> str:
@@ -126,11 +127,14 @@ def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:
     if not episodes.listed:
         return tag("p", "No alarm was raised.", css="note")
     narrow = [(each, "tight") for each in ("Severity", "Began", "Cleared", "Lasted", "Kind")]
-    rows = map(row, sorted(episodes.listed, key=lambda episode: episode.start))
+    columns = [*narrow, ("Subject", "name"), ("Message", "wide")]
+    rows = [row(each) for each in sorted(episodes.listed, key=lambda episode: episode.start)]
+    parts = [table(columns, rows[:_ROWS_IN_VIEW])]
+    if rest := rows[_ROWS_IN_VIEW:]:
+        parts.append(tag("details", tag("summary", f"{len(rest)} more"), table(columns, rest)))
     unlisted = episodes.counts.total() - len(episodes.listed)
     note = f"The first {LISTED_PER_SEVERITY} of each severity are listed, and {unlisted:,} are not."
-    listing = table([*narrow, ("Subject", "name"), ("Message", "wide")], rows)
-    return join([listing, _note_if(unlisted > 0, note)])
+    return join([*parts, _note_if(unlisted > 0, note)])
 
 
 def _models(record: Record) -> Html:

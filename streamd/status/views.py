@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _BUCKETS = 300
 _MOST_SUSPECTS = 8
 _ATTENTION = {"unacknowledged": 0, "acknowledged": 1, "returned-unacknowledged": 2, "shelved": 3}
+_CALM = len(URGENCY) + 1
 _STANDING = ("unacknowledged", "acknowledged")
 
 
@@ -159,7 +160,10 @@ class Views:
             names = (trace.name, trace.name.partition("/")[2], *sensors) if named else ()
             if not named.keys().isdisjoint(names):
                 return min(named.get(name, 0) for name in names)
-            return 3 - trace.measured if shown.by_sensor.keys().isdisjoint(sensors) else 1
+            if shown.by_sensor.keys().isdisjoint(sensors):
+                return _CALM + (not trace.measured)
+            pointing = [alarm for name in sensors for alarm in shown.by_sensor.get(name, ())]
+            return min([URGENCY[a.severity] if a.active else len(URGENCY) for a in pointing])
 
         def row(trace: Trace) -> Plain:
             self._history.watch(trace)

@@ -49,7 +49,7 @@ def serving(command, url):
 @pytest.fixture(scope="module")
 def demo():
     address = f"127.0.0.1:{free_port()}"
-    command = [*STREAMD, "demo", "--listen", address, "--pace", "700ms", "--duration", "10m"]
+    command = [*STREAMD, "demo", "--listen", address, "--pace", "500ms", "--duration", "10m"]
     with serving(command, f"http://{address}/readyz"):
         yield address
 
@@ -58,7 +58,7 @@ def demo():
 def prometheus(demo, tmp_path):
     """The shipped config, but for its target and its pace. Yields a function that asks its API."""
     config = yaml.safe_load((RULES.parent / "prometheus.yml").read_text())
-    config["global"] = {"scrape_interval": "300ms", "evaluation_interval": "300ms"}
+    config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     config["rule_files"] = [str(RULES.parent / name) for name in config["rule_files"]]
     (job,) = config["scrape_configs"]
     job["static_configs"] = [{"targets": [demo]}]

@@ -51,7 +51,7 @@ def test_the_report_shows_the_record_and_names_stay_text(browser, report):
         expect(page.locator("figcaption b")).to_have_text(NAMES)
         expect(page.locator("main script, main i")).to_have_count(0)
         first, second = page.locator(".chart").all()
-        expect(first.locator(".readout")).to_contain_text("reading 4.0 to 9.0")
+        expect(first.locator(".readout")).to_contain_text("reading 4.00 to 9.00")
         expect(first.locator(".span")).to_have_count(1)
         expect(second.locator(".span")).to_have_count(0)
 

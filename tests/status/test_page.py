@@ -58,6 +58,7 @@ def test_an_operator_follows_an_alarm_and_sees_the_daemon_go(tmp_path, browser):
         page.locator("#sensors").get_by_label("Next page").click()
         page.locator("#sensors").get_by_role("button", name="rooms/r17").click()
         expect(page.locator("figcaption b")).to_have_text(["rooms/r17"])
+        expect(page.locator("figcaption")).to_contain_text("until 2026-01-01 05:30:00")
         page.reload()
         expect(page.locator("figcaption b")).to_have_text(["rooms/r17"])
 

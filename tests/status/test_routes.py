@@ -112,6 +112,7 @@ async def test_alarms_are_listed_by_how_much_they_need_an_operator(site):
         ("rooms/a", "medium", "shelved"),
     ]
     assert (await site.ask("summary"))["severity"] == "high"
+    assert await site.names("variables") == [f"rooms/{name}" for name in "facdbe"]
     (returned,) = (await site.ask("variables", q="rooms/b"))["rows"]
     assert returned["alarms"] == [{"severity": "medium", "start": START, "end": START + 100}]
 

@@ -1,4 +1,4 @@
-"""The system's Chromium, headless, with pages that may talk to their own origin and nothing else."""
+"""The system's Chromium, headless, with pages that may talk to their own origin only."""
 
 import os
 from contextlib import contextmanager

@@ -39,11 +39,10 @@ function matching(variables, query) {
 
 function showPlots() {
   const found = matching(pictures.variables, pager.query);
-  const size = pictures.maps.length ? PLOTS_PER_PAGE / 3 : PLOTS_PER_PAGE;
-  pager.show({ page: pager.page, size, total: found.length });
+  pager.show({ page: pager.page, size: PLOTS_PER_PAGE, total: found.length });
   byId("no-plots").hidden = found.length > 0;
   const alarmsOf = (variable) => variable.lanes.map((place) => pictures.lanes[place]);
-  charts.show(found.slice(pager.page * size, (pager.page + 1) * size), alarmsOf, period);
+  charts.show(found.slice(pager.page * PLOTS_PER_PAGE).slice(0, PLOTS_PER_PAGE), alarmsOf, period);
 }
 
 function drawTimeline() {

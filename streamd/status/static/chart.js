@@ -25,7 +25,7 @@ function legend() {
     key("Reading", "readings sparse", "M4 8h0M12 4h0M20 7h0"),
     key("Estimate", "estimate", "M1 6H23"),
     key("Guaranteed bounds", "band", "M1 1H23V11H1Z"),
-    key("± sigma (no guarantee)", "sigma", "M1 3H23M1 9H23"),
+    key("± σ (no guarantee)", "sigma", "M1 3H23M1 9H23"),
     key("No bounds", "unbounded", "M1 7H23V11H1Z"),
     key("Alarm", "span high", "M1 0H23V12H1Z"),
   );
@@ -117,12 +117,15 @@ class Chart {
 
   /** `alarms` have a severity and spans. Without a `period`, all of the variable is shown. */
   show(variable, alarms, period) {
-    const { name, sensors, model, unit, envelope, latest } = variable;
+    const { name, sensors, model, unit, envelope, latest, newest } = variable;
     const columns = decodeEnvelope(envelope);
     Object.assign(this, { alarms, columns, unit, latest: latest && decodeEnvelope(latest) });
     this.period = widened(period ?? [columns.start[0], columns.end.at(-1)]);
     const facts = [sensors.join(", "), unit].filter(Boolean).join(" · ");
-    update(this.heading, [html("b", {}, name), html("span", {}, facts), html("span", { class: "model" }, model)]);
+    // A variable that has fallen behind the rest must not look live.
+    const [start, end] = this.period;
+    const origin = newest - end > (end - start) / 4 ? `${model}, until ${this.calendar.moment(columns.end.at(-1))}` : model;
+    update(this.heading, [html("b", {}, name), html("span", {}, facts), html("span", { class: "model" }, origin)]);
     this.plot.setAttribute("aria-label", `Chart of ${name}`);
     this.draw();
   }
@@ -140,6 +143,7 @@ class Chart {
     const across = (spans, from, to) => spans.map((span) => stretch(span, period, x, from, to)).join("");
     const layer = (css, d) => d && svg("path", { class: css, d });
     const unbounded = this.runs((i) => c.unbounded?.[i] > 0).map((run) => [c.start[run[0]], c.end[run.at(-1)]]);
+    const crowded = this.buckets.length > right - left;
     const children = [
       ...this.alarms.map(({ severity, spans }) => layer(`span ${severity}`, across(spans, top, bottom))),
       ...axis.ticks.flatMap(({ value, label }) => [
@@ -147,7 +151,7 @@ class Chart {
         svg("text", { x: left - 6, y: y(value) + 4, class: "end" }, label),
       ]),
       ...timeAxis(this.calendar, period, x, top, bottom),
-      ...this.layers(y, right - left).map(([css, d]) => layer(css, d)),
+      ...this.layers(y, right - left).map(([css, d]) => layer(crowded ? `${css} crowded` : css, d)),
       layer("unbounded", across(unbounded, bottom - 4, bottom)),
       layer("axis", `M${left} ${bottom}H${right}`),
     ];
@@ -220,7 +224,7 @@ class Chart {
     );
     const size = Math.max(0, ...[...value, ...reading].filter(Number.isFinite).map(Math.abs)) || 1;
     const spread = [upper - lower, sigma[1] - sigma[0]].find((each) => each > 0 && each < Infinity);
-    const resolution = spread ? Math.max(spread / 10, size * 1e-12) : size / 1e4;
+    const resolution = spread ? Math.max(spread / (buckets.length > 1 ? 100 : 10), size * 1e-12) : size / 1e4;
     const range = ([least, most], write) => (least < most ? `${write(least)} to ${write(most)}` : write(least));
     const bound = (number, way) => (Number.isFinite(number) ? spell(number, resolution, way) : way < 0 ? "−∞" : "∞");
     const item = (label, text) => html("span", {}, `${label} `, html("b", {}, text));
@@ -231,7 +235,7 @@ class Chart {
       value[0] < Infinity && item("estimate", range(value, (number) => spell(number, resolution))),
       bounded && item("bounds", `${bound(lower, -1)} to ${bound(upper, 1)}`),
       !bounded && buckets.length === 1 && (this.columns.lower || this.columns.upper) && item("bounds", "none"),
-      single && sigma[0] < Infinity && item("sigma", ((sigma[1] - sigma[0]) / 2).toPrecision(2)),
+      single && sigma[0] < Infinity && item("σ", ((sigma[1] - sigma[0]) / 2).toPrecision(2)),
     ];
     return items.filter(Boolean);
   }

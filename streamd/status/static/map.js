@@ -40,7 +40,7 @@ class NetworkMap {
     this.plot = svg("svg", { class: "network", role: "img", "aria-label": `Map of ${model}` });
     this.hint = html("span", { class: "hint" });
     const heading = html("header", {}, html("h2", {}, "Network"), html("span", { class: "note" }, model), this.hint, this.buttons());
-    this.element = html("section", { class: "map" }, heading, this.plot, mapLegend());
+    this.element = html("section", { class: layout.links.length > 300 ? "map large" : "map" }, heading, this.plot, mapLegend());
     this.listen(picked);
     new ResizeObserver(() => this.draw()).observe(this.element);
   }

@@ -5,7 +5,7 @@ const REFRESH_MS = 1000;
 const PATIENCE_MS = 5000;
 const STATES = { "returned-unacknowledged": "returned, unacknowledged" };
 
-let calendar, loaded, answered, maps;
+let calendar, loaded, answered, maps, newest;
 const charts = new Charts(byId("variables").querySelector(".charts"));
 
 async function ask(route, parameters = {}) {
@@ -66,7 +66,7 @@ function sensorHealth({ alarms, time }) {
 const trends = new Listing("variables", "Find a variable", "No estimate yet.", (variables, note) => {
   bookmark(trends.pager.query);
   const spans = ({ severity, start, end }) => ({ severity, spans: [[start, end ?? Infinity]] });
-  charts.show(variables, (variable) => variable.alarms.map(spans));
+  charts.show(variables.map((each) => ({ ...each, newest })), (variable) => variable.alarms.map(spans));
   Object.assign(byId("variables").querySelector(".note"), { hidden: variables.length > 0, textContent: note });
 });
 
@@ -124,6 +124,7 @@ async function configure(summary) {
 
 function showSummary(summary) {
   const { config, version, alarms, data_time: time, now } = summary;
+  newest = time;
   const [behind, clock] = [now - time, byId("clock")];
   const gap = `${spellDuration(Math.abs(behind))} ${behind > 0 ? "behind" : "ahead of"} the clock`;
   const detail = ` ${calendar.zone}${Math.abs(behind) < 120 ? "" : ` · ${gap}`}`;
