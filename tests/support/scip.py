@@ -16,9 +16,9 @@ def feasible_range(stage, columns, near, *, seconds=2.0, gap=1e-4):
     box, width = stage.box(), near[1] - near[0] + 1e-3
     box = np.array([np.maximum(box[0], near[0] - width), np.minimum(box[1], near[1] + width)])
     reached = np.array([np.full(box.shape[1], np.inf), np.full(box.shape[1], -np.inf)])
-    proved, best = 0, {}
+    proved = 0
     for column in columns:
-        for side, sense in enumerate(("minimize", "maximize")):
+        for sense in ("minimize", "maximize"):
             model, x = _model(stage, box)
             model.setParam("limits/time", seconds)
             model.setParam("limits/absgap", gap * width[column])

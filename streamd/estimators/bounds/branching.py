@@ -17,10 +17,11 @@ from streamd.estimators.bounds.rounds import (
 from streamd.estimators.bounds.system import System
 from streamd.plain import Floats
 
-SLICE = 0.06
-PASSES = 3
-INNER = 4
-WORTH = 0.004
+_SLICE = 0.06
+"""The share of a width that is split off first."""
+_PASSES = 3
+_ROUNDS = 4
+_WORTHWHILE = 0.004
 
 
 def try_modes(system: System, box: Floats, drivers: Indices, budget: Budget) -> float:
@@ -56,15 +57,15 @@ def shave(system: System, box: Floats, wanted: Indices, drivers: Indices, budget
     The split is between a thin slice at the bound and the rest, which needs no work. Being near an
     extreme pins most other columns down, so within the slice the envelopes become nearly exact.
     """
-    sides = [(column, side, SLICE) for column in wanted.tolist() for side in (0, 1)]
-    for _ in range(PASSES):
+    sides = [(column, side, _SLICE) for column in wanted.tolist() for side in (0, 1)]
+    for _ in range(_PASSES):
         again = []
         for column, side, share in sides:
             if not budget.covers():
                 return
             if is_open(box[:, column]) and np.isfinite(box[:, column]).all():
                 taken = _shave_side(system, box, column, side, share, drivers, budget)
-                if taken > WORTH:
+                if taken > _WORTHWHILE:
                     again.append((column, side, 2 * share if taken > 0.99 * share else share / 2))
         sides = again
 
@@ -85,8 +86,7 @@ def _shave_side(
     with suppress(Contradiction):
         settle(system, case)
         columns = np.union1d(drivers, [column])
-        for _ in range(INNER):
-            reached = case[side, column]
+        for _ in range(_ROUNDS):
             gained = exact_round(system, case, columns, budget, fine=True)
             columns = columns[(gained > 0.02) | (columns == column)]
             if gained.max() < 0.05:

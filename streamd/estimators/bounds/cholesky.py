@@ -25,7 +25,9 @@ class Pattern(NamedTuple):
 
 def analyse(start: Offsets, column: Offsets, size: int) -> Pattern:
     """Find the factor's pattern for rows of G whose columns rise, eliminated in that order."""
-    by_column = np.argsort(column, kind="stable")
+    by_column = np.argsort(
+        column.astype(np.uint16) if size < 2**16 else column, kind="stable"
+    )  # By radix.
     firsts = np.repeat(start[:-1].astype(np.int64), start[1:] - start[:-1])
     ends = np.cumsum(np.bincount(column, minlength=size))
     leftmost, work = column[firsts[by_column]], np.empty((2, size), np.int64)

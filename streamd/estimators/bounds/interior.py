@@ -129,7 +129,7 @@ def minimise(
             best = above(bound, -1.0, bound, -1.0)
             running = above(objective - best, tolerance * (first - best) + 1e-7, running, zero)
         else:
-            running = above(bound, 1e-9 * gap, zero, running)
+            running = above(bound - objective, 1e-9 * gap, zero, running)
             running = above(left, 1e-9, running, above(dual_step, 0.9, zero, running))
         if iteration == limit or total(running) == 0:
             return iteration

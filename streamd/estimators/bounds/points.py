@@ -12,31 +12,38 @@ from streamd.estimators.bounds.rounds import Budget
 from streamd.estimators.bounds.system import System, even_rows, stack
 from streamd.plain import Floats
 
-_ITERATIONS = 10
+_ITERATIONS = 14
 _TOLERANCE = 1e-4
-DEBUG = False
+_PATIENCE = 3
+"""Steps that may end outside the tangents' set before the modes are chosen anew."""
 
 
 def has_point(system: System, box: Floats, budget: Budget) -> bool:
+    """Whether a point turned up that is in the set, to within a small tolerance."""
     outputs = [group.outputs for group in system.curves]
     watched = np.concatenate([system.drivers, system.products[2], *outputs], axis=None)
     if not np.isfinite(box[:, watched]).all():
         return False
-    point, case = box.mean(axis=0), box
-    for iteration in range(_ITERATIONS):
-        rows = [_tangents(group, box, point, 0.1**iteration) for group in system.curves]
+    point, reach = box.mean(axis=0), 0.1 * (box[1] - box[0])
+    case, outside = box, 0
+    for _ in range(_ITERATIONS):
+        rows = [_secants(group, box, point, reach) for group in system.curves]
         rows += [_tangent_planes(system, point)]
         program = Program(stack([system.linear, *rows]), case, system.rank, watched)
-        program.is_empty()
+        found, is_inside = program.approach(np.clip(point, case[0], case[1]))
         budget.charge(system, program)
-        point, is_inside = program.point()
-        point = np.clip(point, case[0], case[1])
-        nearest = _nearest_modes(system, box, point)
-        if DEBUG:
-            print(iteration, is_inside, _holds(system, box, point), nearest is box)
-        if is_inside and (case is not box or nearest is box) and _holds(system, box, point):
-            return True
-        case = nearest
+        found = np.clip(found, case[0], case[1])
+        point, reach = found, np.minimum(np.abs(found - point) / 4, np.abs(found))
+        outside = 0 if is_inside else outside + 1
+        if is_inside:
+            nearest = _nearest_modes(system, box, point)
+            if (case is not box or nearest is box) and _holds(system, box, point):
+                return True
+            case = nearest
+        elif outside % _PATIENCE == 0:
+            if outside > 2 * _PATIENCE:
+                break
+            case = box
     return False
 
 
@@ -46,10 +53,10 @@ def _band(group: Curves, x: Floats) -> Floats:
     return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
 
-def _tangents(group: Curves, box: Floats, point: Floats, reach: float) -> Linear:
-    """Use a secant that shortens, since the tangent to a head loss at no flow is level."""
+def _secants(group: Curves, box: Floats, point: Floats, reach: Floats) -> Linear:
+    """The tangent to a head loss at no flow is level, so take the slope over the last move."""
     lower, upper = box[:, group.inputs]
-    x, step = point[group.inputs], max(0.1 * reach, 1e-6) * (upper - lower)
+    x, step = point[group.inputs], np.maximum(reach[group.inputs], 1e-7 * (upper - lower))
     ends = np.array([np.maximum(x - step, lower), np.minimum(x + step, upper), x])
     band = _band(group, ends)
     middle = band.mean(axis=0)

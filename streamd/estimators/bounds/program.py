@@ -22,6 +22,12 @@ _THINNEST = 1e-5
 """Equations reach the solver as slabs this thick, so that the set has an inside."""
 _ITERATIONS = 30
 _CENTRING_ITERATIONS = 60
+_APPROACH_ITERATIONS = 7
+_FIRST_GAP = 30.0
+"""Between the objective and its bound at the start, in half-widths of the column."""
+_BOX_WEIGHT = 0.01
+"""Least squares would spread a little over every box, which adds up to a lot."""
+_LANES = np.arange(WIDTH)
 
 
 class Linear(NamedTuple):
@@ -98,21 +104,32 @@ class Program:
 
     def is_empty(self) -> bool:
         """Seek the centre of the set. True is a proof that there is none; False proves nothing."""
-        at, rows = self._at, self._rows
-        if not len(at.x):
+        if not len(self._columns):
             return False
+        at = self._at
         at.cost[:], self._level[:] = 0.0, 1.0
-        slack = np.maximum(rows.side, 0.3)
+        slack = np.maximum(self._rows.side, 0.3)
         self._minimise(np.zeros(len(at.x)), slack, 0.0, _CENTRING_ITERATIONS)
         if at.report[2, 0] < 1e-6:
             self._centre = at.x[:, 0].copy(), at.s[:, 0].copy()
         return bool(self._certify(np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH))[0, 0] > 0)
 
-    def point(self) -> tuple[Floats, bool]:
-        """Return where `is_empty` ended, and whether that is in the set. Only targets are set."""
-        point = self._middle.copy()
-        point[self._columns] += self._radius[self._columns] * self._at.x[:, 0]
-        return point, self._centre is not None or not len(self._columns)
+    def approach(self, point: Floats) -> tuple[Floats, bool]:
+        """Move the targets' values toward the set. Also return whether they got there."""
+        point, columns = point.copy(), self._columns
+        if not len(columns):
+            return point, True
+        start, column, value, side, _ = self._rows
+        origin = (point - self._middle)[columns] / self._radius[columns]
+        room = side - np.add.reduceat(value * origin[column], start[:-1])
+        slack = np.maximum(np.maximum(room, -2 * room), _THINNEST)
+        # With this objective the start is already central, so nothing moves that need not.
+        pull = value / np.repeat(slack, np.diff(start))
+        self._at.cost[:] = -np.bincount(column, pull, len(columns))[:, None]
+        self._level[:] = 1.0
+        self._minimise(origin, slack, 0.0, _APPROACH_ITERATIONS)
+        point[columns] = self._middle[columns] + self._radius[columns] * self._at.x[:, 0]
+        return point, bool(self._at.report[2, 0] < 1e-6)
 
     def narrow(self, box: Floats, columns: Indices, tolerance: float) -> None:
         """Minimise and maximise movable columns, and write what is gained into `box`."""
@@ -125,7 +142,7 @@ class Program:
         while len(places):
             batch, sign = np.resize(places[:WIDTH], WIDTH), np.resize(signs[:WIDTH], WIDTH)
             self._aim(batch, sign)
-            self._level[:] = LEVEL / len(slack)
+            self._level[:] = _FIRST_GAP / len(slack)
             self._minimise(origin, slack, tolerance, _ITERATIONS)
             self._keep(box, batch, sign, self._certify(self._columns[batch], sign)[0])
             # A side that some solution has touched cannot be moved by this relaxation.
@@ -136,7 +153,7 @@ class Program:
 
     def narrow_by_strips(self, box: Floats, columns: Indices) -> None:
         weight = self._rows.side**-2.0
-        weight[self._rows.general :] *= BOXW
+        weight[self._rows.general :] *= _BOX_WEIGHT
         interior.weigh(self._rows, self._pattern, self._at, weight)
         ones = np.ones(WIDTH)
         places = np.resize(self._place[columns], (-(-len(columns) // WIDTH), WIDTH))
@@ -166,7 +183,6 @@ class Program:
             tolerance,
             limit,
         )
-        STATS.append((tolerance, iterations))
         self.work += self._iteration * (iterations + 1)
 
     def _certify(self, columns: Indices, signs: Floats) -> Floats:
@@ -184,12 +200,6 @@ class Program:
                 box[0, j] = bound
             elif sign < 0 and -bound < box[1, j]:
                 box[1, j] = -bound
-
-
-_LANES = np.arange(WIDTH)
-LEVEL = 30.0
-BOXW = 0.01
-STATS = []
 
 
 @kernel
