@@ -62,11 +62,12 @@ models:
     leaks: []
     tank_balance: false       # demands are too loosely known for it to show anything
     controls: followed        # a status that the file's controls rule out is a contradiction
+    alarms: {off_delay: 6h}   # a false reading can look possible for a few hours
     uncertainty:
       resistance: 1%
-      pump_head: 1%
+      pump_head: 2%
       reservoir_head: 0.01
-      head_loss: 0.002
+      head_loss: 0.01         # with pump_head, covers hours in which EPANET had barely converged
       tank_level: 0.01
       zones:
         dma1: {patterns: [DMA1_pat], multiplier: [0.35, 2.6], demand: 1%}
