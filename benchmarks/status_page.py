@@ -6,6 +6,7 @@ import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
+from statistics import median
 
 import orjson
 
@@ -61,7 +62,8 @@ async def measure(folder):
         daemon = Daemon(site, store, make_workers(site.config.workers))
         views, history = Views(daemon), History()
         rounds = [play(daemon, views, history, step, 20 + step % 3 / 4) for step in range(ROUNDS)]
-        own, added = (1e6 * sum(part) / SENSORS / ROUNDS for part in zip(*rounds, strict=True))
+        # The median leaves out the first round, in which every sensor is new.
+        own, added = (1e6 * median(part) / SENSORS for part in zip(*rounds, strict=True))
         print(f"time a message: {added:.2f} us; the engine's {own:.2f} us; ratio {added / own:.2f}")
         held = sum(sys.getsizeof(trace) + sys.getsizeof(trace.ring) for trace in history)
         held += sum(map(sys.getsizeof, history.models.values()))

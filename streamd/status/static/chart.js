@@ -17,18 +17,14 @@ function decodeEnvelope(encoded) {
 }
 
 function legend() {
-  const key = (label, css, d) =>
-    html("li", {}, svg("svg", { width: 24, height: 12, "aria-hidden": true }, svg("path", { class: css, d })), label);
-  return html(
-    "ul",
-    { class: "legend" },
-    key("Reading", "readings sparse", "M4 8h0M12 4h0M20 7h0"),
-    key("Estimate", "estimate", "M1 6H23"),
-    key("Guaranteed bounds", "band", "M1 1H23V11H1Z"),
-    key("± σ (no guarantee)", "sigma", "M1 3H23M1 9H23"),
-    key("No bounds", "unbounded", "M1 7H23V11H1Z"),
-    key("Alarm", "span high", "M1 0H23V12H1Z"),
-  );
+  return legendOf(24, 12, [
+    ["Reading", "readings sparse", "M4 8h0M12 4h0M20 7h0"],
+    ["Estimate", "estimate", "M1 6H23"],
+    ["Guaranteed bounds", "band", "M1 1H23V11H1Z"],
+    ["± σ (no guarantee)", "sigma", "M1 3H23M1 9H23"],
+    ["No bounds", "unbounded", "M1 7H23V11H1Z"],
+    ["Alarm", "span high", "M1 0H23V12H1Z"],
+  ]);
 }
 
 function scale(from, to, first, last) {

@@ -17,6 +17,12 @@ function svg(tag, attributes = {}, ...children) {
   return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
+/** Each key is a label, and the class and path of its mark. */
+function legendOf(width, height, keys) {
+  const mark = (css, d) => svg("svg", { width, height, "aria-hidden": true }, svg("path", { class: css, d }));
+  return html("ul", { class: "legend" }, ...keys.map(([label, css, d]) => html("li", {}, mark(css, d), label)));
+}
+
 const byId = (id) => document.getElementById(id);
 const count = (number) => Math.round(number).toLocaleString("en-US");
 const words = (name) => name.replaceAll("_", " ");

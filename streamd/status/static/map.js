@@ -11,16 +11,12 @@ const SYMBOLS = {
 const disc = (x, y, r) => `M${x - r} ${y}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
 
 function mapLegend() {
-  const key = (label, css, d) =>
-    html("li", {}, svg("svg", { width: 18, height: 16, "aria-hidden": true }, svg("path", { class: css, d })), label);
-  return html(
-    "ul",
-    { class: "legend" },
-    key("Sensor", "gauge", disc(9, 8, 4)),
-    key("Sensor in alarm", "gauge alarmed high", disc(9, 8, 5)),
-    key("Possible leak", "leak critical", disc(9, 8, 6.5)),
-    ...Object.entries(SYMBOLS).map(([kind, d]) => key(kind[0].toUpperCase() + kind.slice(1), "symbol", d(9, 8))),
-  );
+  return legendOf(18, 16, [
+    ["Sensor", "gauge", disc(9, 8, 4)],
+    ["Sensor in alarm", "gauge alarmed high", disc(9, 8, 5)],
+    ["Possible leak", "leak critical", disc(9, 8, 6.5)],
+    ...Object.entries(SYMBOLS).map(([kind, d]) => [kind[0].toUpperCase() + kind.slice(1), "symbol", d(9, 8)]),
+  ]);
 }
 
 class NetworkMap {
