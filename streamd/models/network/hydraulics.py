@@ -263,6 +263,8 @@ class Hydraulics:
         plant = self.plant
         sizes = np.array([plant.minor_loss, plant.minor_loss])
         gains = self.loss_gain(slice(None))
+        # A pipe may be known to be rougher than its file says, and its fittings be as they were.
+        gains[:, plant.pipes] = np.clip(gains[:, plant.pipes], [[0], [1]], [[1], [np.inf]])
         for index in self._extent.devices:
             link, options = plant.network.links[index], self.conditions.options[index]
             if link.kind == "gpv":

@@ -5,7 +5,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,10 +35,11 @@ class Source:
 
     def decode(self, text: str) -> str:
         data = text.encode("utf-8", "surrogateescape")
-        try:
-            return data.decode(self.encoding)
-        except UnicodeError:
-            return data.decode("latin-1")
+        # One stray byte in a comment must not turn a UTF-8 file's ids into another code page.
+        for encoding in ["utf-8"] * self.guessed + [self.encoding]:
+            with suppress(UnicodeError):
+                return data.decode(encoding)
+        return data.decode("latin-1")
 
 
 def prepare(raw: bytes, name: str, encoding: str | None = None) -> Source:

@@ -64,7 +64,10 @@ def _listed(raw: Any) -> Any:
 
 Multiple = Annotated[tuple[float, float], PlainValidator(parse_multiple), _BOUND_SCHEMA]
 Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
-Names = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
+_ONE_OR_MORE = WithJsonSchema(
+    {"type": ["array", "number", "string"], "items": {"type": ["number", "string"]}}
+)
+Names = Annotated[tuple[Text, ...], BeforeValidator(_listed), _ONE_OR_MORE]
 """Ids or variable names, in which * stands for any text and ? for one character."""
 
 
@@ -118,7 +121,7 @@ class NetworkSettings(BoundedSettings):
     units: Literal["file", "metric"] = "file"
     """Of messages and of `uncertainty`: the file's own, or L/s and m."""
     uncertainty: UncertaintySettings = UncertaintySettings()
-    measure: dict[Text, Annotated[tuple[SensorName, ...], BeforeValidator(_listed)]]
+    measure: dict[Text, Annotated[tuple[SensorName, ...], BeforeValidator(_listed), _ONE_OR_MORE]]
     """Variable: sensor or sensors. Besides the published ones, status/, speed/ and setting/ID."""
     estimate: Names = ("flow/*", "head/*", "pressure/*", "level/*")
     """The variables to publish. With none, the model only raises alarms."""

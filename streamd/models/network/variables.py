@@ -74,7 +74,10 @@ def why_unknown(name: str, network: Network, quantities: Collection[str]) -> str
     if wanted in kinds:
         return f"'{wanted}' is a {kinds[wanted]}; expected a {' or '.join(_OWNERS[quantity])}"
     what = "link" if quantity in OF_LINKS else "node"
-    return f"the file has no {what} '{wanted}'{suggest(wanted, kinds)}"
+    hint = suggest(wanted, kinds)
+    if network.guessed_encoding and not wanted.isascii():
+        hint = f" when it is read as {network.guessed_encoding}; name its code page with encoding"
+    return f"the file has no {what} '{wanted}'{hint}"
 
 
 def _elements(network: Network, quantity: str) -> Sequence[Node | Link]:

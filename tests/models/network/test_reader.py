@@ -113,3 +113,7 @@ def test_leaves_no_file_and_prints_nothing(tmp_path, monkeypatch, capfd):
         read(tmp_path, TEXT.replace("b 20", "b high"))
     assert os.listdir(scratch) == []
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_stray_byte_in_a_comment_leaves_utf8_ids_alone(tmp_path):
+    assert read(tmp_path, TEXT.encode() + b"; 20 \xb0C\n").nodes[0].id == "Łębork"
