@@ -13,6 +13,7 @@ from streamd.errors import DataError, SettingsError, UserError
 from streamd.starter.sensors import Sensor, sensors_from
 from streamd.starter.spelling import comment, entry, long_list, verbatim
 from streamd.starter.survey import Survey, survey
+from streamd.timebase import SECOND
 
 _SETTABLE = ("timezone", "day_first")
 _LISTS = ("time", "good_quality", "missing")
@@ -168,11 +169,12 @@ def _network_lines(
     plan.match_sensors(sensors, network)
     matched = any(sensor.variable for sensor in sensors)
     lines = comment("Guaranteed bounds and alarms from the network's hydraulics.", 2)
+    span = (found.end - found.start) / SECOND if matched else 0.0
     fitted: dict[str, Any] = {}
     verdict = "EDIT: these are hard bounds, and only usual values."
     if matched:
         config = _config(general | {"sensors": {each.name: each.settings for each in sensors}})
-        model = plan.model_settings(str(inp), network, sensors)
+        model = plan.model_settings(str(inp), network, sensors, span)
         fitted, verdict = fit_to_data(config, model, network, data, found)
         text = "EDIT: measure was matched by name, and a unit that the data lacks is the file's."
         others = [sensor.name for sensor in sensors if sensor.variable is None]
@@ -183,8 +185,8 @@ def _network_lines(
             lines += comment(f"{text} Put yours in their place.", 2)
         taken = {sensor.name for sensor in sensors}
         sensors += [each for each in plan.usual_sensors(network) if each.name not in taken]
-    settings = plan.model_settings(_as_seen_from(output, inp), network, sensors) | fitted
-    return lines + plan.model_lines(settings, network, verdict)
+    settings = plan.model_settings(_as_seen_from(output, inp), network, sensors, span) | fitted
+    return lines + plan.model_lines(settings, network, verdict, span)
 
 
 def _as_seen_from(config: Path | None, path: Path) -> str:

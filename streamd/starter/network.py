@@ -1,9 +1,11 @@
 """The `network` model of a starter config, and the sensors that it measures with."""
 
+import math
 import statistics
 from dataclasses import dataclass
 from typing import Any
 
+from streamd.config.values import parse_duration
 from streamd.models.network.elements import Network
 from streamd.models.network.units import Measure, name_of, sensor_sizes
 from streamd.models.network.variables import MEASURED, Variable, list_variables
@@ -13,10 +15,13 @@ from streamd.starter.sensors import Namer, Sensor, placeholder_topic
 from streamd.starter.spelling import comment, entry
 from streamd.timebase import describe_duration
 
-# Beyond this many links, bounding every variable makes a long record's replay take hours.
-_QUICK_LINKS = 60
+# How much a first replay may ask for, to end within minutes. Bounding every variable costs about
+# the square of the network's size a step, and one test of the readings about its size.
+_OVERHEAD = 30
+_MOST_BOUNDING = 2_000_000
+_MOST_TESTING = 250_000
 _QUICK = {
-    "estimate": ([], "alarms only; for bounds, list variables such as [flow/*, pressure/*]"),
+    "estimate": ([], "alarms only; [flow/*, pressure/*] would publish bounds"),
     "effort": ("fast", "normal gives narrower bounds"),
     "window": (0, "past steps to solve together with the present one"),
     "tank_balance": (False, "true also holds each tank's level against its flows"),
@@ -107,19 +112,23 @@ def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
     settings["error"] = f"2% + {error:g}" if variable.measure == "flow" else error
 
 
-def model_settings(inp: str, network: Network, sensors: list[Sensor]) -> dict[str, Any]:
+def model_settings(
+    inp: str, network: Network, sensors: list[Sensor], span: float
+) -> dict[str, Any]:
+    """`span` is the length in seconds of the record that the model will first be run on."""
     measure: dict[str, list[str]] = {}
     for sensor in sensors:
         if sensor.variable is not None:
             measure.setdefault(sensor.variable, []).append(sensor.name)
     steps = [s.series.proposal.step for s in sensors if s.variable and s.series]
     step = statistics.median_high(filter(None, steps)) if any(steps) else network.hydraulic_step
-    quick = any(steps) and len(network.links) > _QUICK_LINKS
+    step = step or 3600
+    quick = span / step * (len(network.links) + _OVERHEAD) ** 2 > _MOST_BOUNDING
     return {
         **{key: value for key, (value, _) in (_QUICK if quick else _FULL).items()},
         "kind": "network",
         "inp": inp,
-        "step": describe_duration(step or 3600),
+        "step": describe_duration(step),
         "uncertainty": Rung().settings(network),
         "measure": {
             name: given[0] if len(given) == 1 else given for name, given in measure.items()
@@ -127,7 +136,22 @@ def model_settings(inp: str, network: Network, sensors: list[Sensor]) -> dict[st
     }
 
 
-def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> list[str]:
+def _step_lines(step: str, network: Network, span: float) -> list[str]:
+    """Steps that stand alone can be thinned out, and each is still as strict a test."""
+    seconds = parse_duration(step)
+    stride = max(math.ceil(span / seconds * (len(network.links) + _OVERHEAD) / _MOST_TESTING), 1)
+    while math.gcd(stride, 30) > 1:  # So that the steps move through all hours of the day.
+        stride += 1
+    if stride == 1:
+        return [entry("step", step, indent=4)]
+    text = (
+        f"EDIT before run: set step to the data's {step}. This tests one step in {stride}, as all "
+        f"{span / seconds + 1:,.0f} would take {stride} times as long to replay."
+    )
+    return [*comment(text, 4), entry("step", describe_duration(stride * seconds), indent=4)]
+
+
+def model_lines(settings: dict[str, Any], network: Network, verdict: str, span: float) -> list[str]:
     notes = {
         "demand": "of base x pattern, at each junction",
         "resistance": "of each link's head loss",
@@ -141,7 +165,7 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         "  network:",
         entry("kind", "network", indent=4),
         entry("inp", settings["inp"], indent=4),
-        entry("step", settings["step"], indent=4),
+        *_step_lines(settings["step"], network, span),
         *comment(
             "EDIT: the moment that the file calls time zero, if its patterns span several days.",
             4,
