@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from streamd.estimators.bounds.problem import Stage
 from streamd.estimators.bounds.rounds import Budget, Contradiction
 from streamd.estimators.bounds.suspects import Group
@@ -19,7 +21,7 @@ from streamd.plain import Floats, Plain, pack, unpack
 PATIENCE = 200
 """After this many agreeing steps, nothing from before the trouble holds an alarm up."""
 _WITNESSES = 8
-_WITNESS_AGE = 8
+_LASTING = 3
 
 
 @dataclass
@@ -58,43 +60,51 @@ class Episode:
     """For a suspected sensor, the carry as it has run on without that sensor."""
     witnessed: int = 0
     """Steps in a row in which every such sensor read what its witness allows."""
+    disagreed: int = 1
+    """Steps in a row that have contradicted the newest memory."""
 
     @property
     def suspects(self) -> Causes:
         return frozenset(cause for group in self.groups for cause in group)
 
     def call_witnesses(self, stage: Stage, standing: Causes, budget: Budget) -> None:
-        """Start them at the step that went wrong, from the last states and older parameters."""
+        """Start them at the step that went wrong, from the last that was known."""
         last = self.memories[-1]
         sensors = sorted(self.suspects - set(stage.faults.labels))
-        if last.carry is None or last.step != self.start - 1 or not len(stage.states):
-            return
-        older = [m for m in self.memories if m.step <= self.start - _WITNESS_AGE][-1:]
-        memory = (older or self.memories)[0]
-        carry = last.carry.copy()
-        parameters = first_box(stage, memory.carry, self.start - memory.step)[:, stage.parameters]
-        carry[:, len(stage.states) :] = parameters
-        self.witnesses = dict.fromkeys(sensors[:_WITNESSES], carry)
-        self._hear_witnesses(stage, standing, budget)
-        self.witnessed = 0
+        if last.carry is not None and last.step == self.start - 1 and len(stage.states):
+            self.witnesses = dict.fromkeys(sensors[:_WITNESSES], last.carry)
+            self._hear_witnesses(stage, standing, budget)
+            self.witnessed = 0
 
     def is_over(
         self, step: int, stages: Sequence[Stage], others: Causes, needed: int, budget: Budget
     ) -> bool:
         """Count the present step for or against. `stages` is the longest window to look at."""
         self._hear_witnesses(stages[-1], others, budget)
-        stages = stages[-2 - self.memories[-1].agreed :]
+        # A state's agreement takes two steps: its change is what is tested.
+        stages = stages[-1 - self.memories[-1].agreed - bool(len(stages[-1].states)) :]
         count = self._agreeing_memories(step, stages, others, budget)
         if count and not self._was_heard(stages[-1]):
             return False
         for k, memory in enumerate(self.memories):
             memory.agreed = memory.agreed + 1 if k < count else 0
+        self.disagreed = 0 if self.memories[-1].agreed else self.disagreed + 1
+        if self.disagreed >= _LASTING and len(self.suspects) > 1:
+            # No state absorbs this fault, and the witnesses of innocent sensors have followed it.
+            self.witnesses.clear()
         if self.memories[0].agreed >= max(needed, PATIENCE):
             return True
-        return self.witnessed >= needed and any(
-            memory.agreed >= max(needed, 2 * (self.start - 1 - memory.step))
-            for memory in self.memories
-        )
+        for memory in reversed(self.memories):
+            if memory.agreed >= max(needed, 2 * (self.start - 1 - memory.step)):
+                self._rewind_witnesses(stages[-1], memory, step)
+                return self.witnessed >= needed
+        return False
+
+    def _rewind_witnesses(self, stage: Stage, memory: Memory, step: int) -> None:
+        """Parameters that have been given up must not live on in a witness."""
+        parameters = first_box(stage, memory.carry, step - memory.step)[:, stage.parameters]
+        for sensor, carry in self.witnesses.items():
+            self.witnesses[sensor] = np.hstack([carry[:, : len(stage.states)], parameters])
 
     def _was_heard(self, stage: Stage) -> bool:
         """Silence is not agreement: a step counts only if some suspect could have spoken."""
@@ -143,6 +153,7 @@ class Episode:
             "memories": [memory.save() for memory in self.memories],
             "witnesses": {sensor: pack(carry) for sensor, carry in self.witnesses.items()},
             "witnessed": self.witnessed,
+            "disagreed": self.disagreed,
         }
 
     @classmethod
@@ -153,4 +164,5 @@ class Episode:
             [Memory.restore(memory) for memory in state["memories"]],
             {sensor: unpack(carry) for sensor, carry in state["witnesses"].items()},
             state["witnessed"],
+            state["disagreed"],
         )

@@ -31,7 +31,7 @@ def has_point(system: System, box: Floats, budget: Budget) -> bool:
         rows += [_tangent_planes(system, point)]
         program = Program(stack([system.linear, *rows]), case, system.rank, watched)
         found, is_inside = program.approach(np.clip(point, case[0], case[1]))
-        budget.charge(system, program)
+        budget.charge(system, program.work)
         found = np.clip(found, case[0], case[1])
         point, reach = found, np.minimum(np.abs(found - point) / 4, np.abs(found))
         outside = 0 if is_inside else outside + 1

@@ -45,8 +45,8 @@ class Budget:
         self.exhausted |= self.left <= work
         return self.left > work
 
-    def charge(self, system: System, program: Program) -> None:
-        self.left -= program.work + _ROUND_WORK + _COLUMN_WORK * system.size
+    def charge(self, system: System, work: float = 0.0) -> None:
+        self.left -= work + _ROUND_WORK + _COLUMN_WORK * system.size
 
     @contextmanager
     def share(self, share: float, effort: Effort | None = None) -> Iterator["Budget"]:
@@ -81,7 +81,7 @@ def strip_round(system: System, box: Floats, columns: Indices, budget: Budget) -
     before = box[:, columns]
     program = Program(relax(system, box, 0), box, system.rank, columns, strips=True)
     program.narrow_by_strips(box, program.movable(columns))
-    budget.charge(system, program)
+    budget.charge(system, program.work)
     settle(system, box)
     return gains(before, box[:, columns])
 
@@ -109,7 +109,7 @@ def exact_round(
     is_empty = program.is_empty()
     if not is_empty:
         program.narrow(box, program.movable(columns), tolerance)
-    budget.charge(system, program)
+    budget.charge(system, program.work)
     if is_empty:
         raise Contradiction
     if len(columns):

@@ -48,6 +48,7 @@ def tighten(
     Giving `essential` says that the box is narrow already and may have little to gain. Those
     columns are then bounded in any case, and the others only if a sample of them gains.
     """
+    budget.charge(system)
     settle(system, box)
     drivers = system.drivers
     _cheap_stage(system, box, drivers, budget)
@@ -71,6 +72,7 @@ def tighten(
 @np.errstate(all="ignore")
 def refute(system: System, box: Floats, budget: Budget) -> None:
     """Raise Contradiction if the effort can prove the set empty. The box narrows on the way."""
+    budget.charge(system)
     settle(system, box)
     drivers = system.drivers
     if len(drivers) and has_point(system, box, budget):

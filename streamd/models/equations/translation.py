@@ -208,7 +208,9 @@ class Translator:
         return Sum.of(self._made[key])
 
     def _power(self, x: Sum, y: Sum) -> Sum:
-        if y.constant is None:
+        if y.constant is None or (
+            x.constant is not None and self._span(x)[0] > 0 and not _is_usual(y)
+        ):
             if self._span(x)[0] < -1e-200:
                 raise ArithmeticError("a power with a variable exponent needs a base of 0 or more")
             return self._curve(curves.Exponential(), self._product(y, self._logarithm(x)))
@@ -253,9 +255,14 @@ class Translator:
         return result
 
 
+def _is_usual(y: Sum) -> bool:
+    size = abs(y.terms.get(_ONE, (0.0, 0.0))[0])
+    return size == 0 or 1 / _LARGEST_EXPONENT <= size <= _LARGEST_EXPONENT
+
+
 def _exponent(y: Sum) -> float:
     exponent, _ = y.terms.get(_ONE, (0.0, 0.0))
-    if abs(exponent) > _LARGEST_EXPONENT or 0 < abs(exponent) < 1 / _LARGEST_EXPONENT:
+    if not _is_usual(y):
         raise ArithmeticError(
             f"expected an exponent of size {1 / _LARGEST_EXPONENT} to {_LARGEST_EXPONENT}"
         )
