@@ -88,6 +88,9 @@ def _sensor_fault(sensor: str, stage: Stage, box: Floats) -> Finding:
 def _leak(model: str, stage: Stage, leaks: set[str], size: tuple[float, float] | None) -> Finding:
     suspects = tuple(label for label in stage.faults.labels if label in leaks)
     message = f"only {_outflow(stage, suspects, size)} explains the readings"
+    if size and size[0] <= 0:
+        now = _span(0.0, size[1], stage.faults.unit)
+        message = f"only {_outflow(stage, suspects, None)} explains earlier readings; now {now}"
     return Finding("leak", model, message, suspects, _interval("size", size, stage.faults.unit))
 
 

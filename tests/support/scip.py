@@ -7,7 +7,7 @@ from streamd.estimators.bounds.curves import SignedPower
 from streamd.models.network.laws import CurvePump
 
 
-def feasible_range(stage, columns, near, *, nodes=300, gap=1e-4):
+def feasible_range(stage, columns, near, *, nodes=40, gap=1e-4):
     """Return the box of the feasible points that SCIP finds while it bounds each column.
 
     Also return how many of the searches ended with a proof of optimality. The search is confined

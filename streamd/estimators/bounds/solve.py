@@ -109,7 +109,7 @@ def _exact_stage(
             active = drivers
         else:
             active = active[gained > _SETTLED]
-    _sweep(system, box, wanted, budget, fine=True)
+    _sweep(system, box, wanted, budget, fine=budget.left > 2 * reserve)
 
 
 def _sweep(

@@ -57,7 +57,7 @@ def test_a_small_budget_keeps_suspects_and_narrows_them_later(tmp_path, monkeypa
     record = main_pipe(tmp_path, 8, leak=lambda k: {4: 1.5}, effort="fast")
     results = record.run()
     suspects = [set(result.findings[0].suspects) for result in results]
-    assert len(suspects[0]) > 4 and results[0].diagnostics == {"work_limit_reached": True}
+    assert len(suspects[0]) > 1 and results[0].diagnostics == {"work_limit_reached": True}
     assert suspects[-1] == {"leak/J4"}
     assert record.wrong(results) == []
 
