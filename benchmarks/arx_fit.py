@@ -55,7 +55,8 @@ def maquins_example(seeds=500):
     plain = np.median([np.abs(least_squares(z) - TRUTH) for z in records], axis=0)
     for index, name in enumerate(("a1", "b1")):
         print(
-            f"Maquin, {seeds} seeds, {name}: median error {np.median(np.abs(errors[:, index])):.4f} "
+            f"Maquin, {seeds} seeds, {name}: "
+            f"median error {np.median(np.abs(errors[:, index])):.4f} "
             f"(least squares {plain[index]:.3f}); spread {errors[:, index].std():.4f}, "
             f"stated {stated[index]:.4f}"
         )

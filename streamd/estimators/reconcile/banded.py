@@ -15,7 +15,7 @@ def restrict(bands: Floats, active: Mask) -> Floats:
     bands[:, idle] = 0.0
     bands[0, idle] = 1.0
     for offset in range(1, len(bands)):
-        bands[offset, idle[idle >= offset] - offset] = 0.0
+        bands[offset, idle[idle >= offset] - offset] = bands[offset, -offset:] = 0.0
     return bands
 
 

@@ -119,11 +119,7 @@ class Record:
     def resting(self) -> Mask:
         """(N,), the input readings in a run of three or more equal values."""
         x = self.readings[INPUT]
-        inner = (x[1:-1] == x[:-2]) & (x[1:-1] == x[2:])
-        run = np.zeros(len(x), dtype=bool)
-        for part in (run[:-2], run[1:-1], run[2:]):
-            part |= inner
-        return run
+        return runs_of_three((x[1:-1] == x[:-2]) & (x[1:-1] == x[2:]), len(x))
 
     def active(self, structure: Structure) -> Mask:
         """Return the steps that have an equation."""
@@ -180,6 +176,14 @@ def regressors(structure: Structure, z: Floats, basis: Floats) -> Floats:
         row[lag:] = z[signal, :-lag]
     rows[structure.size :] = basis
     return rows
+
+
+def runs_of_three(starts: Mask, count: int) -> Mask:
+    """Return the samples covered by runs of three that begin at `starts`."""
+    covered = np.zeros(count, dtype=bool)
+    for part in (covered[:-2], covered[1:-1], covered[2:]):
+        part |= starts
+    return covered
 
 
 def lagged(values: Floats, steps: int) -> Floats:

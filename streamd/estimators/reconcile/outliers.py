@@ -20,8 +20,10 @@ def inflation(record: Record, projection: Projection) -> Floats:
     r widens where the model is unsure, and when most residuals exceed the stated sigma.
     """
     squares = (record.filled - projection.estimate) ** 2
-    squares[INPUT] /= record.variances[INPUT]
-    squares[OUTPUT] /= record.variances[OUTPUT] + projection.data.model_variance
+    equation, unsure = projection.equation, projection.data.model_variance
+    as_input = np.roll(unsure, -equation.lags[INPUT]) / max(equation.b @ equation.b, 1e-300)
+    squares[INPUT] /= record.variances[INPUT] + as_input
+    squares[OUTPUT] /= record.variances[OUTPUT] + unsure
     for row, known in zip(squares, record.present, strict=True):
         row /= WIDTH**2 * max(1.0, _MEDIAN_TO_SIGMA**2 * middle(row[known]))
     squares += 1

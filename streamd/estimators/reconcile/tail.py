@@ -12,8 +12,6 @@ from streamd.plain import Floats
 
 _CORRELATION = 0.8
 """Between the model errors of successive steps, where they are not white."""
-_SAFETY = 2.0
-"""How many times larger than learnt the model error of an event may be without an alarm."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +20,8 @@ class Doubt:
 
     slopes: Floats
     """(P, N), the change of each equation for one standard deviation of each parameter."""
-    event_variance: Floats
-    """(N,), the model error that comes with an event. It errs one way for many steps."""
+    slow_variance: Floats
+    """(N,), of further model error that errs one way for many steps."""
     white: float
     """The variance that healthy innovations have had; at least 1."""
     lasting: float
@@ -53,10 +51,10 @@ class Tail:
         active = data.active[start:]
         response = factor.whiten(np.diag(active.astype(float)), start)
         slopes = factor.whiten(doubt.slopes * data.active)[:, start:]
-        events = np.sqrt(doubt.event_variance[start:])[:, None] * response
+        slow = np.sqrt(doubt.slow_variance[start:])[:, None] * response
         correlation = toeplitz(_CORRELATION ** np.arange(length))
         covariance = doubt.white * np.eye(length) + doubt.lasting * correlation
-        covariance += _SAFETY**2 * events.T @ correlation @ events
+        covariance += slow.T @ correlation @ slow
         # By QR, as a parameter that is barely known would swamp the rest in a sum of squares.
         root = np.linalg.qr(np.vstack([np.linalg.cholesky(covariance).T, slopes]), mode="r")
         whiten = solve_triangular(root, np.eye(length), check_finite=False)

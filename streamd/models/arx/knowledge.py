@@ -51,7 +51,8 @@ class Knowledge:
             theta, covariance = prior.mean, inverse(prior.information)
             if initial.model_error:
                 error = np.array([getattr(initial.model_error, part) for part in PARTS]) ** 2
-                counts = _TRUST_IN_GIVEN_ERROR * (np.arange(len(PARTS)) > 0) * (error > 0)
+                counts = np.where(error > 0, _TRUST_IN_GIVEN_ERROR, 0.0)
+                counts[0] = 0.0  # The constant part is taken from the window alone.
                 experience = Experience(counts * error, counts, _CAUTION)
         if settings.model_sigma != "auto":
             error = np.array([settings.model_sigma**2])

@@ -30,7 +30,7 @@ _MOST_LEVERAGE = 0.5
 @dataclass
 class Progress:
     status: Status = "too_short"
-    can_judge: bool = False
+    knows_noise: bool = False
     age: int | None = None
     """Steps since the input first moved."""
     next_afresh: int = 0
@@ -61,6 +61,14 @@ class Learner:
         """Whether a and b have been learnt or given."""
         return self.progress.age is not None
 
+    @property
+    def can_judge(self) -> bool:
+        """Whether enough is known to call a reading wrong. The first event can only teach."""
+        age = self.progress.age
+        return self.progress.knows_noise and (
+            age is None or age >= min(HORIZON, self._settings.window)
+        )
+
     def advance(self, window: Window) -> None:
         """Count a step, and refit at once if nothing could be said about it otherwise."""
         progress = self.progress
@@ -90,7 +98,7 @@ class Learner:
         if self.knowledge is None and self._can_begin(record, usable):
             self.knowledge = Knowledge.at_start(self._settings, record)
             given = self._settings.initial
-            progress.can_judge = bool(
+            progress.knows_noise = bool(
                 given and (given.model_error or len(self.knowledge.error) == 1)
             )
         if self.knowledge is not None and usable >= self._needed:
@@ -115,15 +123,15 @@ class Learner:
         usable = start.usable(record, self._structure)
         afresh = learning and self._wants_afresh(known)
         is_thin = usable < min(_ENOUGH_FOR_ERROR, settings.window // 3)
-        unproven = min(HORIZON, len(record) // 4) if progress.can_judge else 0
+        unproven = min(HORIZON, len(record) // 4) if progress.knows_noise else 0
         search = Search(
             Guess(known.theta, known.error, window.outliers),
             afresh=afresh,
             prior=known.memory.prior,
             experience=known.memory.experience,
             hold_dynamics=not learning,
-            hold_error=is_thin and progress.can_judge and not afresh,
-            iterations=25 if afresh or not progress.can_judge else 4,
+            hold_error=is_thin and progress.knows_noise and not afresh,
+            iterations=25 if afresh or not progress.knows_noise else 4,
             unproven=unproven,
             tolerance=0.05,
         )
@@ -185,7 +193,7 @@ class Learner:
         progress, window = self.progress, self._settings.window
         if afresh and progress.age is not None:
             progress.next_afresh = progress.age + min(progress.age + 4, window // 2)
-        progress.can_judge |= usable >= min(self._needed + _ENOUGH_TO_JUDGE, window // 3)
+        progress.knows_noise |= usable >= min(self._needed + _ENOUGH_TO_JUDGE, window // 3)
         progress.unconverged = 0 if solution.last_step < 1 else progress.unconverged + 1
         if not learning:
             progress.status = "holding" if self.has_dynamics else "no_excitation"
@@ -194,7 +202,7 @@ class Learner:
         record = solution.record
         x = record.readings[INPUT, record.present[INPUT] & ~solution.outliers[INPUT]]
         # The newest inputs have not been checked against the output yet.
-        checked = x[: -self._structure.reach - 2]
+        checked = x[: -self._structure.reach - HORIZON // 4]
         progress.swing = float(np.abs(checked - middle(x)).max(initial=progress.swing))
 
     def save(self) -> Plain:

@@ -65,7 +65,7 @@ class ArxModel(Model):
         if (view := self._view()) is None:
             return as_read(window, self._pair.limits)
         had_fault = watch.fault is not None
-        if learner.progress.can_judge:
+        if learner.can_judge:
             watch.review(view)
         projection = self._project(view)
         # A new fault may have begun before the last fit, which is then made again without it.

@@ -14,6 +14,7 @@ from streamd.estimators.reconcile.equation import (
     Record,
     middle,
     regressors,
+    runs_of_three,
     square_root,
 )
 from streamd.estimators.reconcile.projection import Projection
@@ -26,6 +27,11 @@ from streamd.plain import Floats
 _STEPS = 400
 """Older steps have no say in the present, so a step costs no more in a longer window."""
 _RECENT = 48
+_FAR = 30.0
+_SLOW_IN_EVENTS = 4.0
+"""An event may stray twice as far as events usually do, and to one side, without an alarm."""
+_SLOW_ALWAYS = 0.2
+"""A model that is not exact also has spells of error that no window has shown yet."""
 
 
 class View:
@@ -40,6 +46,8 @@ class View:
         self._distrusted = distrusted
         self.trusted = window.record(self._distrusted, self._steps)
         self.usual_input = middle(self.trusted.readings[INPUT, self.trusted.present[INPUT]])
+        # An input this far from its usual level is beyond all experience.
+        self._far = max(_FAR * swing, 1e3 * self.trusted.noise[INPUT] ** 0.5) if swing else np.inf
         shape = np.ones((1, self._steps))
         if method.model_sigma is None:
             shape = model_error.shapes(self._believed, method.structure)
@@ -49,12 +57,18 @@ class View:
     def trusting_all_but(self, distrusted: Mask) -> "View":
         return View(self._window, self._method, self.known, self._swing, distrusted)
 
+    def wild_inputs(self) -> Mask:
+        """Return the inputs of the window that are beyond all experience, for a step or two."""
+        wild: Mask = np.abs(self._window.readings[INPUT] - self.usual_input) > self._far
+        return wild & ~runs_of_three(wild[:-2] & wild[1:-1] & wild[2:], len(wild))
+
     @cached_property
     def _believed(self) -> Record:
         """The accepted input, and the output as it was estimated."""
-        if self.trusted.present.all():
-            return self.trusted
         x, y = self.trusted.readings
+        if self.trusted.present.all() and np.ptp(x) < self._far:
+            return self.trusted
+        x = np.clip(x, self.usual_input - self._far, self.usual_input + self._far)
         outputs = self._window.outputs[-self._steps :]
         readings = [np.where(np.isnan(x), self.usual_input, x), np.where(np.isnan(y), outputs, y)]
         return replace(self.trusted, readings=np.array(readings))
@@ -79,10 +93,9 @@ class View:
             record = window.record(left_out, self._steps)
         gone, values = ~record.present, np.where(record.present, record.readings, believed)
         # Beyond this an error is no plainer, and would only take the digits from its neighbours.
-        reach = 1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(believed[:, :-1], axis=1)
-        values = np.clip(
-            values, believed[:, -2:-1] - reach[:, None], believed[:, -2:-1] + reach[:, None]
-        )
+        reach = (1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(believed[:, :-1], axis=1))[:, None]
+        usual = np.array([[self.usual_input], [middle(believed[OUTPUT])]])
+        values = np.clip(values, usual - reach, usual + reach)
         if not np.array_equal(record.broken, broken[part]):
             record = replace(record, broken=broken[part])
         method = replace(self._method, smoothing=smoothing)
@@ -107,10 +120,11 @@ class View:
     def tail(self, projection: Projection, length: int) -> Tail:
         # Noise comes in spells, so the steps just before the tail count as well as the window.
         before = projection.innovations[:-length][-_RECENT:]
-        white = max(self.known.white, before @ before / _RECENT)
+        white = max(self.known.white, float(before @ before) / _RECENT)
         # An input that is always on the move is no event: `white` and `lasting` cover it.
         event = np.maximum(self._from_input - 3 * middle(self._from_input), 0.0)
-        doubt = Doubt(self._slopes, event, white, self.known.lasting)
+        slow = _SLOW_IN_EVENTS * event + _SLOW_ALWAYS * self._model_variance
+        doubt = Doubt(self._slopes, slow, white, self.known.lasting)
         return Tail.of(projection, length, doubt, np.sqrt(self.trusted.noise))
 
     def longest_tail(self) -> int:

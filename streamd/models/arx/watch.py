@@ -77,13 +77,14 @@ class Watch:
         if length < 1:
             return
         recent = min(_PROVISIONAL, length)
-        projection = view.project(
-            (window.outliers & ~self._last(recent)) | window.faulty, window.broken
-        )
+        left_out = (window.outliers & ~self._last(recent)) | window.faulty
+        left_out[INPUT] |= (wild := view.wild_inputs())
+        projection = view.project(left_out, window.broken)
         found = Diagnosis()
         if _is_worth_a_look(projection.innovations[-length:]):
             found = diagnose(view.tail(projection, length), self._limits)
         self._set_outliers(found.outliers, length, recent)
+        window.outliers[INPUT] |= wild
         self._undecided = self._undecided + 1 if found.is_fault else 0
         if found.is_fault:
             story, lead = self._best(found, length)
