@@ -69,12 +69,12 @@ class Compiler:
         observations = observe(self.plant.gauges, frame)
         step = _Step(self, schedule.stretch(frame.time), observations)
         if self._tank_balance:
-            passage = None
+            passages = []
             if previous is not None:
                 stretch = schedule.stretch(previous.time, self.seconds)
                 before = observe(self.plant.gauges, previous)
-                passage = self.passages.between(stretch, before, observations)
-            step.look_back(passage)
+                passages = self.passages.between(stretch, before, observations)
+            step.look_back(passages)
         if self._looks_ahead:
             stretch = schedule.stretch(frame.time, self.seconds)
             step.look_ahead(self.passages.between(stretch, observations, None))
@@ -157,33 +157,32 @@ class _Step:
             self._present = storage, total
         return self._present
 
-    def look_back(self, passage: Passage | None) -> None:
+    def look_back(self, passages: Sequence[Passage]) -> None:
         storage, leak = self._storage_and_leak()
         earlier = self.builder.variables(*self._tanks.range)
         earlier_leak = self.builder.variable(0.0, self._compiler.extent.leak_limits.sum())
         self.states, self.next_states = np.r_[earlier, earlier_leak], np.r_[storage, leak]
-        if passage is not None:
+        for passage in passages:
             self._tie(passage, earlier, storage, [earlier_leak, leak])
 
-    def look_ahead(self, passage: Passage | None) -> None:
+    def look_ahead(self, passages: Sequence[Passage]) -> None:
         storage, leak = self._storage_and_leak()
         self._next_heads = self.builder.variables(*self._plant.tank_range)
-        if passage is not None:
-            later = self._tanks.add_storage(self.builder, self._next_heads)
+        later = self._tanks.add_storage(self.builder, self._next_heads)
+        for passage in passages:
             self._tie(passage, storage, later, [leak])
 
     def _tie(self, passage: Passage, first: Indices, last: Indices, leaks: Sequence[int]) -> None:
-        """Bound the change of storage. A column that is not zero frees the rows that it is in."""
+        """Bound the change of storage. A doubt that is not zero frees the rows that it is in."""
         builder, doubts = self.builder, []
         if passage.sensors:
             doubts.append(builder.variable(0.0, 1.0))
-            self.premises.append(Premise(doubts[0], 0.0, 0.0, frozenset(passage.sensors)))
-        self._change_rows(passage.always, first, last, doubts, leaks)
-        if passage.quiet is not None:
-            eventful = builder.variable(0.0, 1.0)
+            self.premises.append(Premise(doubts[-1], 0.0, 0.0, passage.sensors))
+        if passage.events:
+            doubts.append(builder.variable(0.0, 1.0))
             events = [{int(first[tank]): start} for tank, start in passage.events]
-            builder.choice([{eventful: (0.0, 0.0)}, *events])
-            self._change_rows(passage.quiet, first, last, [*doubts, eventful], leaks)
+            builder.choice([{doubts[-1]: (0.0, 0.0)}, *events])
+        self._change_rows(passage.inflows, first, last, doubts, leaks)
 
     def _change_rows(
         self,

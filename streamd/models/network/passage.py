@@ -35,6 +35,7 @@ class _Solution:
     inflows: Indices
 
 
+_SWITCHES = ("status", "speed", "setting")
 _REMEMBERED = 256
 _solved: OrderedDict[object, _Solution | None] = OrderedDict()
 """Patterns repeat, and the steps in a window are described again whenever a model is restored."""
@@ -42,14 +43,14 @@ _solved: OrderedDict[object, _Solution | None] = OrderedDict()
 
 @dataclass(frozen=True)
 class Passage:
-    """Bounds on the mean inflow to each group of tanks, as (2, groups)."""
+    """Bounds on the mean inflow to each group of tanks, and what they depend on."""
 
-    always: Floats
-    quiet: Floats | None = None
-    """Holds as well, unless a tank starts in its interval among the `events`."""
-    events: Sequence[tuple[int, Span]] = ()
-    sensors: Sequence[str] = ()
+    inflows: Floats
+    """(2, groups)."""
+    sensors: frozenset[str]
     """Those whose readings the bounds rest on."""
+    events: Sequence[tuple[int, Span]] = ()
+    """The bounds need not hold if one of these tanks starts with its storage in the interval."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,36 +74,47 @@ class Passages:
 
     def between(
         self, stretch: Stretch, before: Sequence[Observation], after: Sequence[Observation] | None
-    ) -> Passage | None:
+    ) -> list[Passage]:
         """Bound the inflows from one step to the next, which is still to come if `after` is None.
 
-        Returns None if the network has no steady state under these conditions.
+        Nothing is claimed if the network has no steady state under these conditions.
         """
-        free = self._plant.conditions(stretch, [*before, *(after or ())])
+        seen = [*before, *(after or ())]
+        free = self._plant.conditions(stretch, seen)
         options, switches = self._steady(free, stretch, before, after)
         steady = replace(free, options=options)
-        start = self._start(before)
         if (anywhere := self._inflows(steady)) is None:
-            return None
-        groups = len(self._tanks.groups)
-        quiet = self._nearby(steady, start, anywhere)[:, :groups]
-        sensors = self._relied_on(before, after or ())
-        marks = [*self._limits, *switches]
-        events = [event for mark in marks if (event := self._event(mark, start, quiet))]
-        if not events:
-            return Passage(quiet, sensors=sensors)
-        always = self._with_blocking(anywhere, start)
-        if any(self._event(mark, start, always) for mark in switches):
-            if (switching := self._inflows(free)) is None:
-                return None
-            always = self._with_blocking(switching, start)
-        return Passage(always, quiet, events, sensors)
+            return []
+        contacts = frozenset(o.gauge.sensor for o in seen if o.gauge.variable.quantity in _SWITCHES)
+        levels = frozenset(o.gauge.sensor for o in before if self._tanks.is_level(o.gauge.variable))
+        start, marks = self._start(before), [*self._limits, *switches]
+        found = [
+            self._quiet(self._nearby(steady, start, anywhere), start, marks, contacts | levels)
+        ]
+        if (
+            found[0].events
+            and (always := self._always(free, anywhere, start, switches)) is not None
+        ):
+            found.append(Passage(always, contacts | levels))
+        if levels:
+            # This one stands while a level gauge is suspected, and so can clear it of a jump.
+            found.append(self._quiet(anywhere, self._tanks.range, marks, contacts))
+        return found
 
-    def _relied_on(self, before: Sequence[Observation], after: Sequence[Observation]) -> list[str]:
-        switches = ("status", "speed", "setting")
-        relied = [each for each in (*before, *after) if each.gauge.variable.quantity in switches]
-        relied += [each for each in before if self._tanks.is_level(each.gauge.variable)]
-        return sorted({each.gauge.sensor for each in relied})
+    def _quiet(
+        self, inflows: Floats, start: Floats, marks: Sequence[_Mark], sensors: frozenset[str]
+    ) -> Passage:
+        events = [event for mark in marks if (event := self._event(mark, start, inflows))]
+        return Passage(inflows[:, : len(self._tanks.groups)], sensors, events)
+
+    def _always(
+        self, free: Conditions, steady: Floats, start: Floats, switches: Sequence[_Mark]
+    ) -> Floats | None:
+        inflows = self._with_blocking(steady, start)
+        if not any(self._event(mark, start, inflows) for mark in switches):
+            return inflows
+        switching = self._inflows(free)
+        return None if switching is None else self._with_blocking(switching, start)
 
     def _start(self, before: Sequence[Observation]) -> Floats:
         """Return (2, tanks): the storage that the readings allow."""

@@ -157,3 +157,12 @@ def test_measured_speeds_settings_and_demands_override_the_file(tmp_path):
     assert width(last, "flow/pump") < 2.5
     assert width(last, "pressure/mill") < 0.25
     assert width(last, "flow/prv") < 0.15
+
+
+def test_a_tank_that_cannot_have_jumped_clears_its_gauge(tmp_path):
+    def jump(step, readings):
+        readings["pressure/homes"] += 1.2 * (step == 2)
+
+    gauges = {"level/tank": 0.01, "status/pump": None, "pressure/homes": 0.05}
+    last = station(tmp_path, 3, gauges=gauges, spoil=jump).run()[-1]
+    assert [(f.kind, f.subject) for f in last.findings] == [("sensor_fault", "pressure/homes")]
