@@ -60,8 +60,9 @@ def _curve_rows(group: Curves, box: Floats, facets: int) -> Linear:
     high = np.maximum(high * group.gain_lower, high * group.gain_upper)
     if facets:
         slope = np.full((2 * facets, *lower.shape), np.nan)
-        for side, (y, slopes) in enumerate(((low, slope[:facets]), (-high, slope[facets:]))):
-            _hull_slopes(*(each.reshape(len(each), -1) for each in (x, y, slopes)), 1.0 - 2 * side)
+        flat, samples = slope.reshape(2, facets, -1), x.reshape(facets + 1, -1)
+        _hull_slopes(samples, low.reshape(samples.shape), flat[0], 1.0)
+        _hull_slopes(samples, -high.reshape(samples.shape), flat[1], -1.0)
     else:
         middle = (low + high) / 2
         rise = 2 * (middle[4:] - middle[0]) + middle[3] - middle[1]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped, unused-ignore]
 from numba import config, njit, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
@@ -119,6 +119,16 @@ def _above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(left, right, then, otherwise), emit
 
 
+def _chooser(comparison: str) -> Any:
+    def choose(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *values[::-1]), *values[::-1])
+
+        return types.float64(types.float64, types.float64), emit
+
+    return intrinsic(choose)
+
+
 def _total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = ir.DoubleType()(0.0)
@@ -137,6 +147,9 @@ above: Any = intrinsic(_above)
 """above(a, b, then, otherwise) is `then` in the lanes where a > b; NaN is above nothing."""
 total: Any = intrinsic(_total)
 """total(value) is the sum of the lanes."""
+lesser: Callable[[float, float], float] = _chooser("<")
+greater: Callable[[float, float], float] = _chooser(">")
+"""min and max of two plain floats. The built-in ones take far longer to compile."""
 
 
 def _define(operations: tuple[Any, Any], instruction: str) -> None:

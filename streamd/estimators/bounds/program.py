@@ -11,7 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamd.estimators.bounds import cholesky, interior
-from streamd.estimators.bounds.lanes import WIDTH, above, get, kernel, put, spread, table
+from streamd.estimators.bounds.lanes import (
+    WIDTH,
+    above,
+    get,
+    greater,
+    kernel,
+    lesser,
+    put,
+    spread,
+    table,
+)
 from streamd.estimators.bounds.problem import Indices
 from streamd.plain import Floats
 
@@ -219,7 +229,7 @@ def _certify(
     least = most = size = zero
     for j in range(len(reduced)):
         c = get(reduced, j)
-        size += above(c, zero, c, zero - c) * max(-box[0, j], box[1, j])
+        size += above(c, zero, c, zero - c) * greater(-box[0, j], box[1, j])
     k = 0
     while k < len(source):
         i, y = source[k], zero
@@ -230,12 +240,12 @@ def _certify(
         for p in range(start[i], start[i + 1]):
             j = column[p]
             put(reduced, j, get(reduced, j) - value[p] * y)
-            reach += abs(value[p]) * max(-box[0, j], box[1, j])
+            reach += abs(value[p]) * greater(-box[0, j], box[1, j])
         # No point of the box takes the row beyond its reach, so every side is finite.
-        low, high = max(row_lower[i], -2 * reach), min(row_upper[i], 2 * reach)
+        low, high = greater(row_lower[i], -2 * reach), lesser(row_upper[i], 2 * reach)
         least += y * above(y, zero, low, high)
         most += y * above(y, zero, high, low)
-        size += above(y, zero, y, zero - y) * (reach + max(abs(low), abs(high)))
+        size += above(y, zero, y, zero - y) * (reach + greater(abs(low), abs(high)))
     for j in range(len(reduced)):
         r = get(reduced, j)
         least += r * above(r, zero, box[0, j], box[1, j])
@@ -293,10 +303,12 @@ def _scale_rows(
                 folded += abs(value[p]) * radius[j]
             else:
                 reach += abs(value[p]) * radius[j]
-        up = min((row_upper[i] - at + folded) / reach + _THINNEST, 1.0)
-        down = min((at - row_lower[i] + folded) / reach + _THINNEST, 1.0)
+        up = lesser((row_upper[i] - at + folded) / reach + _THINNEST, 1.0)
+        down = lesser((at - row_lower[i] + folded) / reach + _THINNEST, 1.0)
         for turn in range(sides * (useful[i] & (reach > 1e-100))):
-            side[count] = max((up + down) / 2, _THINNEST) if sides == 1 else down if turn else up
+            side[count] = (
+                greater((up + down) / 2, _THINNEST) if sides == 1 else down if turn else up
+            )
             if side[count] >= 1:
                 continue
             source[count], scale[count] = i, (1 - 2 * turn) / reach

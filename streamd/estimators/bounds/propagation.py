@@ -6,7 +6,7 @@ linear program has narrowed into narrower neighbours.
 
 import numpy as np
 
-from streamd.estimators.bounds.lanes import helper, kernel
+from streamd.estimators.bounds.lanes import greater, helper, kernel, lesser
 from streamd.estimators.bounds.problem import Curves, Indices
 from streamd.estimators.bounds.program import EPSILON, Linear
 from streamd.estimators.bounds.system import Modes, System
@@ -26,7 +26,7 @@ def propagate(system: System, box: Floats) -> bool:
     """Narrow the box in place. Return False if it proves to be empty."""
     moved = np.ones(system.size, dtype=np.int64)
     for turn in range(_PASSES):
-        if not _sweep(system.linear, system.products, system.modes, box, moved):
+        if not _sweep(system, box, moved):
             return False
         groups = [g for g in system.curves if moved[g.inputs].any() or moved[g.outputs].any()]
         moved.fill(0)
@@ -37,19 +37,36 @@ def propagate(system: System, box: Floats) -> bool:
     return True
 
 
+def _sweep(system: System, box: Floats, moved: Indices) -> bool:
+    """Go over the rows, products and choices, to and fro, while columns keep moving.
+
+    `moved` holds the mark of the last sweep in which each column moved, or 1 for before the first.
+    """
+    for mark in range(2, _SWEEPS):
+        if not _narrow_rows(system.linear, box, moved, mark):
+            return False
+        if system.products.size and not _narrow_products(system.products, box, moved, mark):
+            return False
+        if system.modes.indicator.size and not _narrow_choices(system.modes, box, moved, mark):
+            return False
+        if moved.max() < mark:
+            break
+    return True
+
+
 def _narrow_curves(group: Curves, box: Floats, moved: Indices) -> bool:
     curve, inputs, outputs = group.curve, group.inputs.ravel(), group.outputs.ravel()
     gains = group.gain_lower.ravel(), group.gain_upper.ravel()
     lower, upper = box[:, group.inputs]
     if curve.domain != (-np.inf, np.inf):
         lower, upper = np.maximum(lower, curve.domain[0]), np.minimum(upper, curve.domain[1])
-        if not _meet(box, moved, inputs, lower.ravel(), upper.ravel()):
+        if not _meet(box, moved, inputs, lower.ravel(), upper.ravel(), 1):
             return False
     value = np.array(curve.support(lower, upper, np.zeros(lower.shape)))
-    if not _through_gain(box, moved, outputs, *gains, value.reshape(2, -1)):
+    if not _through_gain(box, moved, outputs, *gains, value.reshape(2, -1), 1):
         return False
     lower, upper = curve.preimage(lower, upper, value[0], value[1])
-    return _meet(box, moved, inputs, lower.ravel(), upper.ravel())
+    return _meet(box, moved, inputs, lower.ravel(), upper.ravel(), 1)
 
 
 @helper
@@ -59,10 +76,10 @@ def _confine(box: Floats, moved: Indices, j: int, lower: float, upper: float, ma
     if lower > old_upper or upper < old_lower:
         return False
     if lower > old_lower and lower > -_HUGE:
-        box[0, j] = max(min(lower, _HUGE), old_lower)
+        box[0, j] = greater(lesser(lower, _HUGE), old_lower)
     if upper < old_upper and upper < _HUGE:
-        box[1, j] = min(max(upper, -_HUGE), old_upper)
-    worthwhile = _WORTHWHILE * min(old_upper - old_lower, _HUGE) + 1e-12 * min(
+        box[1, j] = lesser(greater(upper, -_HUGE), old_upper)
+    worthwhile = _WORTHWHILE * lesser(old_upper - old_lower, _HUGE) + 1e-12 * lesser(
         abs(old_lower), _HUGE
     )
     if box[0, j] - old_lower > worthwhile or old_upper - box[1, j] > worthwhile:
@@ -71,10 +88,12 @@ def _confine(box: Floats, moved: Indices, j: int, lower: float, upper: float, ma
 
 
 @kernel
-def _meet(box: Floats, moved: Indices, columns: Indices, lower: Floats, upper: Floats) -> bool:
+def _meet(
+    box: Floats, moved: Indices, columns: Indices, lower: Floats, upper: Floats, mark: int
+) -> bool:
     fits = True
     for k in range(len(columns)):
-        fits &= _confine(box, moved, columns[k], lower[k], upper[k], np.int64(1))
+        fits &= _confine(box, moved, columns[k], lower[k], upper[k], mark)
     return fits
 
 
@@ -85,8 +104,8 @@ def _times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     ad = a * d if a != 0 and d != 0 else 0.0
     bc = b * c if b != 0 and c != 0 else 0.0
     bd = b * d if b != 0 and d != 0 else 0.0
-    low, high = min(min(ac, ad), min(bc, bd)), max(max(ac, ad), max(bc, bd))
-    low, high = min(low, _HUGE), max(high, -_HUGE)
+    low, high = lesser(lesser(ac, ad), lesser(bc, bd)), greater(greater(ac, ad), greater(bc, bd))
+    low, high = lesser(low, _HUGE), greater(high, -_HUGE)
     return low - _OUT * abs(low) - _TINY, high + _OUT * abs(high) + _TINY
 
 
@@ -100,7 +119,13 @@ def _over(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 
 @kernel
 def _through_gain(
-    box: Floats, moved: Indices, outputs: Indices, least: Floats, most: Floats, value: Floats
+    box: Floats,
+    moved: Indices,
+    outputs: Indices,
+    least: Floats,
+    most: Floats,
+    value: Floats,
+    mark: int,
 ) -> bool:
     """Narrow outputs = gain * value, and replace `value` by what the outputs allow."""
     fits = True
@@ -109,80 +134,74 @@ def _through_gain(
         low = value[0, k] if value[0, k] > -np.inf else -np.inf
         high = value[1, k] if value[1, k] < np.inf else np.inf
         low, high = _times(low, high, least[k], most[k])
-        fits &= _confine(box, moved, j, low, high, np.int64(1))
+        fits &= _confine(box, moved, j, low, high, mark)
         value[0, k], value[1, k] = _over(box[0, j], box[1, j], least[k], most[k])
     return fits
 
 
 @kernel
-def _sweep(linear: Linear, products: Indices, modes: Modes, box: Floats, moved: Indices) -> bool:
-    """Go over the rows, products and choices, to and fro, while columns keep moving.
-
-    `moved` holds the last sweep in which each column moved, counted from 1.
-    """
+def _narrow_rows(linear: Linear, box: Floats, moved: Indices, mark: int) -> bool:
+    """Each term lies within the row's sides less the rest. Infinite terms are counted apart."""
     start, column, value, row_lower, row_upper = linear
-    rows = len(row_lower)
-    for sweep in range(1, _SWEEPS):
-        mark, fits = sweep + 1, True
-        for k in range(rows):
-            i = k if sweep % 2 else rows - 1 - k
-            latest = 0
-            for p in range(start[i], start[i + 1]):
-                latest = max(latest, moved[column[p]])
-            if latest < sweep and start[i] < start[i + 1]:
-                continue
-            least = most = size = 0.0
-            open_below = open_above = 0
-            for p in range(start[i], start[i + 1]):
-                a, b = value[p] * box[0, column[p]], value[p] * box[1, column[p]]
-                low, high = min(a, b), max(a, b)
-                if low > -np.inf:
-                    least, size = least + low, size + abs(low)
-                else:
-                    open_below += 1
-                if high < np.inf:
-                    most, size = most + high, size + abs(high)
-                else:
-                    open_above += 1
-            rounding = EPSILON * (start[i + 1] - start[i] + 4)
-            room_above = row_upper[i] - least + rounding * (size + abs(row_upper[i])) + _TINY
-            room_below = row_lower[i] - most - rounding * (size + abs(row_lower[i])) - _TINY
-            if (room_above < 0 and not open_below) or (room_below > 0 and not open_above):
-                return False
-            for p in range(start[i], start[i + 1]):
-                j = column[p]
-                if value[p] == 0:
-                    continue
-                a, b = value[p] * box[0, j], value[p] * box[1, j]
-                low, high = min(a, b), max(a, b)
-                top = room_above + low if open_below == 0 else np.inf
-                if open_below == 1 and low == -np.inf:
-                    top = room_above
-                bottom = room_below + high if open_above == 0 else -np.inf
-                if open_above == 1 and high == np.inf:
-                    bottom = room_below
-                if value[p] < 0:
-                    bottom, top = top, bottom
-                fits &= _confine(box, moved, j, bottom / value[p], top / value[p], mark)
-        for k in range(products.shape[1]):
-            x, y, z = products[0, k], products[1, k], products[2, k]
-            low, high = _times(box[0, x], box[1, x], box[0, y], box[1, y])
-            fits &= _confine(box, moved, z, low, high, mark)
-            low, high = _over(box[0, z], box[1, z], box[0, y], box[1, y])
-            fits &= _confine(box, moved, x, low, high, mark)
-            low, high = _over(box[0, z], box[1, z], box[0, x], box[1, x])
-            fits &= _confine(box, moved, y, low, high, mark)
-        if not (fits and _narrow_choices(modes, box, moved, mark)):
+    rows, fits = len(row_lower), True
+    for k in range(rows):
+        i = rows - 1 - k if mark % 2 else k
+        is_due = start[i] == start[i + 1]
+        for p in range(start[i], start[i + 1]):
+            is_due |= moved[column[p]] >= mark - 1
+        if not is_due:
+            continue
+        least = most = size = 0.0
+        open_below = open_above = 0
+        for p in range(start[i], start[i + 1]):
+            a, b = value[p] * box[0, column[p]], value[p] * box[1, column[p]]
+            low, high = lesser(a, b), greater(a, b)
+            if low > -np.inf:
+                least, size = least + low, size + abs(low)
+            else:
+                open_below += 1
+            if high < np.inf:
+                most, size = most + high, size + abs(high)
+            else:
+                open_above += 1
+        rounding = EPSILON * (start[i + 1] - start[i] + 4)
+        room_above = row_upper[i] - least + rounding * (size + abs(row_upper[i])) + _TINY
+        room_below = row_lower[i] - most - rounding * (size + abs(row_lower[i])) - _TINY
+        if (room_above < 0 and not open_below) or (room_below > 0 and not open_above):
             return False
-        latest = 0
-        for j in range(len(moved)):
-            latest = max(latest, moved[j])
-        if latest < mark:
-            break
-    return True
+        for p in range(start[i], start[i + 1]):
+            j = column[p]
+            if value[p] == 0:
+                continue
+            a, b = value[p] * box[0, j], value[p] * box[1, j]
+            low, high = lesser(a, b), greater(a, b)
+            top = room_above + low if open_below == 0 else np.inf
+            if open_below == 1 and low == -np.inf:
+                top = room_above
+            bottom = room_below + high if open_above == 0 else -np.inf
+            if open_above == 1 and high == np.inf:
+                bottom = room_below
+            if value[p] < 0:
+                bottom, top = top, bottom
+            fits &= _confine(box, moved, j, bottom / value[p], top / value[p], mark)
+    return fits
 
 
-@helper
+@kernel
+def _narrow_products(products: Indices, box: Floats, moved: Indices, mark: int) -> bool:
+    fits = True
+    for k in range(products.shape[1]):
+        x, y, z = products[0, k], products[1, k], products[2, k]
+        low, high = _times(box[0, x], box[1, x], box[0, y], box[1, y])
+        fits &= _confine(box, moved, z, low, high, mark)
+        low, high = _over(box[0, z], box[1, z], box[0, y], box[1, y])
+        fits &= _confine(box, moved, x, low, high, mark)
+        low, high = _over(box[0, z], box[1, z], box[0, x], box[1, x])
+        fits &= _confine(box, moved, y, low, high, mark)
+    return fits
+
+
+@kernel
 def _narrow_choices(modes: Modes, box: Floats, moved: Indices, mark: int) -> bool:
     """Drop the modes that miss the box, and confine the columns to the hull of the others."""
     mode_start, indicator, column_start, column, box_start, lower, upper = modes
@@ -203,6 +222,6 @@ def _narrow_choices(modes: Modes, box: Floats, moved: Indices, mark: int) -> boo
             for m in range(count):
                 if box[1, indicator[mode_start[c] + m]] > 0:
                     p = box_start[c] + m * width + k
-                    low, high = min(low, lower[p]), max(high, upper[p])
+                    low, high = lesser(low, lower[p]), greater(high, upper[p])
             fits &= _confine(box, moved, column[first + k], low, high, mark)
     return fits
