@@ -62,9 +62,10 @@ class Router:
         """Return the filters for the Sparkplug connection: none if no sensor needs it."""
         return self._host.subscriptions() if self._host else []
 
-    def sparkplug_lost(self, time: Micros) -> list[Input]:
+    def sparkplug_lost(self, time: Micros | None = None) -> None:
         """Forget every birth, as the Sparkplug connection has dropped."""
-        return self._host.lost(time) if self._host else []
+        if self._host:
+            self._host.lost()
 
     def take_requests(self) -> list[tuple[str, bytes]]:
         """Return the rebirth commands that are due, to publish at QoS 0 and not retained."""

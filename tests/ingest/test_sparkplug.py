@@ -137,7 +137,7 @@ def test_so_does_an_unreadable_birth(live):
 
 
 def test_so_does_a_lost_connection(live):
-    assert brief(live.sparkplug_lost(7)) == [("node", 7, "offline"), ("level", 7, "offline")]
+    live.sparkplug_lost()
     assert send(live, "DDATA", 9, metric(alias=0, double=2.0)) == [(None, None, "no_birth")]
 
 
@@ -187,7 +187,7 @@ def test_a_new_config_needs_no_new_birth(live):
     reloaded = Router(Config(sensors={"other": other, "node": SENSORS["node"]}), previous=live)
     data = metric(alias=2, int=255), metric(alias=0, double=1.0)
     assert send(reloaded, "DDATA", 2, *data) == [("other", NEW_YEAR, -1)]
-    assert sorted(item.sensor for item in reloaded.sparkplug_lost(NOW)) == ["node", "other"]
+    assert [name for name, *_ in send(reloaded, "NDEATH", None, session(4))] == ["node", "other"]
     assert send(live, "DDATA", 2, *data) == [("level", NEW_YEAR, 1)]
 
 

@@ -108,14 +108,11 @@ class SparkplugHost:
         kinds = {4: NODE_TYPES, 5: DEVICE_TYPES}.get(len(levels), ())
         return bool(kinds) and levels[2] in kinds and any(self._topics.match(topic))
 
-    def lost(self, time: Micros) -> list[Input]:
+    def lost(self) -> None:
         """Births and deaths may now go unheard, so no alias can be trusted any longer."""
-        inputs: list[Input] = []
-        for node in self._nodes.values():
-            inputs += self._end(node, list(node.devices), "the Sparkplug connection dropped", time)
         self._nodes.clear()
         self._asked.clear()
-        return inputs
+        self._size = 0
 
     def take_requests(self) -> list[tuple[str, bytes]]:
         requests, self._requests = self._requests, {}
