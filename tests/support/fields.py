@@ -84,7 +84,8 @@ def rod(seed, *, right, steps=200):
     for _ in range(steps):
         rows.append(shapes @ modes)
         modes = carry * modes + (1 - carry) / waves**2 * 10 * uniform
-        modes[:5] += dt * 1.5 * rng.normal(0, np.sqrt(5e-3), 5)
+        # Shared among five modes, so that the noise at a point has the stated variance.
+        modes[:5] += dt * 1.5 * rng.normal(0, np.sqrt(5e-3 / 5), 5)
     truth = dict(zip(ROD_PROBES, np.transpose(rows), strict=True))
     diffusivity, source, b, q, r = (1, 10, 1.5, 5e-3, 0.032) if right else (2, 0, 0.5, 8e-4, 0.01)
     model = {

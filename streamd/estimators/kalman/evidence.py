@@ -18,6 +18,7 @@ _FALSE_SURPRISE = 1e-6
 _RECENT = 1 / 10
 _LASTING = 1 / 50
 _SHORTEST_HOLD, _LONGEST_HOLD = 25, 200
+_UNPROVEN_NOISE = 5.0
 _DIVERGING, _CONVERGING = 0.6, 0.25
 _CANDIDATES = np.concatenate([[0.0], np.geomspace(1e-2, 1e10, 240)])
 
@@ -41,8 +42,11 @@ class SensorNoise(Remembering):
         self._power = np.zeros(sensors)
         self._count = np.zeros(sensors)
 
-    def learn(self, innovation: Floats, residual: Floats) -> None:
-        """Take all sensors' errors before and after the update, in sigmas; NaN where unused."""
+    def learn(self, innovation: Floats, residual: Floats, *, suspected: bool) -> None:
+        """Take all sensors' errors before and after the update, in sigmas; NaN where unused.
+
+        Unless the model is `suspected` already, the stated noise stands until clearly disproved.
+        """
         change = innovation - self._residual - self._trend
         # One jump or spike must not pass for noise, so each step can raise the level only so far.
         limit = 4 * np.sqrt(np.maximum(self._power, 2.0))
@@ -53,13 +57,16 @@ class SensorNoise(Remembering):
         rate = np.maximum(1 / (self._count + 1), _LASTING / 2)
         self._lagged += np.where(known, rate * (-product - self._lagged), 0.0)
         self._power += np.where(known, rate * (change**2 - self._power), 0.0)
-        self._trend += np.where(np.isnan(change), 0.0, _RECENT * change)
+        self._trend += np.where(np.isnan(change), 0.0, np.maximum(rate, _RECENT) * change)
         self._residual, self._change = residual, change
-        chance = 1 + 4 * np.sqrt(7 * rate / 2)
+        chance = 1.0 if suspected else 1 + 4 * np.sqrt(7 * rate / 2)
         noisier = (self._lagged > 0.25 * self._power) & (
             (self._lagged > chance) | (self.factor > 1)
         )
-        self.factor = np.maximum(noisier * np.minimum(self._lagged, 1 + self._power / 2), 1.0)
+        # By chance a lively plant looks like a noisy sensor for a while, so a large factor waits.
+        certain = self._lagged > 3 * np.sqrt(rate) * self._power
+        most = np.where(certain, 1 + self._power / 2, _UNPROVEN_NOISE)
+        self.factor = np.maximum(noisier * np.minimum(self._lagged, most), 1.0)
 
 
 class Misfit(Remembering):
@@ -69,10 +76,12 @@ class Misfit(Remembering):
     mean and on the running mean square, each at a level that chance almost never reaches.
     """
 
-    SAVED = ("diverging", "_moment", "_mean", "_size", "_passed", "_hold", "_strain")
+    SAVED = ("diverging", "usual", "_moment", "_mean", "_size", "_passed", "_hold", "_strain")
 
     def __init__(self, sensors: int) -> None:
         self.diverging = False
+        self.usual = 0.0
+        """The running mean of the excess, which outlasts the lulls in a cycle."""
         self._moment = np.eye(sensors)
         self._mean = np.zeros(sensors)
         self._size = np.ones(sensors)
@@ -119,6 +128,7 @@ class Misfit(Remembering):
         failed = surprise > 1 or biased or self._size[used].mean() > self._size_limit[count]
         self._count_step(bool(failed))
         excess = self.excess(used, nominal, shape)
+        self.usual += _LASTING * (excess - self.usual)
         if surprise > 1:
             return max(excess, _likeliest_excess(np.outer(e, e), nominal, shape))
         return excess

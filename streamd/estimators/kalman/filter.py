@@ -118,7 +118,8 @@ class CorrectedFilter(Remembering):
             variances = self.noise.factor[used] if self._correction == "noise" else 1.0
             self._update(H[used], e[used], variances / weight[used])
         e[weight < 1] = np.nan
-        self.noise.learn(e, np.where(weight < 1, np.nan, readings / sigmas - H @ self.mean))
+        residual = np.where(weight < 1, np.nan, readings / sigmas - H @ self.mean)
+        self.noise.learn(e, residual, suspected=self.misfit.correcting)
         return Outcome(factor, suspects)
 
     def _predict(self, transition: Transition | None) -> tuple[Floats, Floats, Floats]:
@@ -149,7 +150,8 @@ class CorrectedFilter(Remembering):
     def _allowance(self, H: Floats, expected: Floats, shape: Floats) -> Floats:
         """Return the covariance that an error of the model could add to the innovations."""
         everyone: Indices = np.arange(len(H))
-        allowance = _GATE_MARGIN * self.misfit.excess(everyone, expected, shape) * shape
+        excess = max(self.misfit.excess(everyone, expected, shape), self.misfit.usual)
+        allowance = _GATE_MARGIN * excess * shape
         if self._constants.effect.size:
             doubt = H @ self._constants.effect @ self._constants.doubt()
             allowance += _GATE_MARGIN * doubt @ doubt.T

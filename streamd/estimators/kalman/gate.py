@@ -171,7 +171,7 @@ class Gate(Remembering):
             self._agreed[i] = 0
             self._offset[i] += 0.2 * (offset - self._offset[i])
             back = not witnessed and self._aside[i] > SPIKE_STEPS
-            self._faulty[i] |= self._aside[i] >= SPIKE_STEPS
+            self._faulty[i] |= witnessed and self._aside[i] >= SPIKE_STEPS
             self._aside[i] += 1
         if back:
             self._aside[i], self._faulty[i] = 0, False

@@ -12,6 +12,7 @@ from streamd.estimators.kalman.filter import Transition
 from streamd.estimators.kalman.memory import Remembering
 from streamd.models.base import Reading
 from streamd.models.field.dynamics import Dynamics
+from streamd.models.field.priors import default_noise
 from streamd.plain import Floats
 
 _MEMORY = 1 / 50
@@ -22,14 +23,15 @@ _CONSTANTS_SHARE = 3.0
 
 
 class Drive(Remembering):
-    SAVED = ("_last", "_age", "_activity", "_changes")
+    SAVED = ("probe_sigma", "_last", "_age", "_activity", "_changes")
 
     def __init__(
-        self, inputs: Sequence[str], dynamics: Dynamics, noise: Floats, shape: Floats
+        self, inputs: Sequence[str], dynamics: Dynamics, pattern: Floats, sigma: float | None
     ) -> None:
+        """The process noise is `sigma` squared times `pattern`; None follows `probe_sigma`."""
+        self.probe_sigma = 0.0
         self._inputs, self._dynamics = tuple(inputs), dynamics
-        self._noise = np.pad(noise, (0, len(inputs)))
-        self._shape = np.pad(shape, (0, len(inputs)))
+        self._pattern, self._sigma = np.pad(pattern, (0, len(inputs))), sigma
         self._last = np.full(len(inputs), np.nan)
         self._age = np.zeros(len(inputs))
         self._activity = np.zeros(len(inputs))
@@ -67,5 +69,6 @@ class Drive(Remembering):
         offset[:n] += dynamics.before[:, -1] + dynamics.after[:, -1]
         constants = np.zeros((len(state), len(dynamics.constants)))
         constants[:n] = (dynamics.constants @ np.append(matrix @ state + offset, 1.0)).T
-        noise = self._noise + (arriving * variances) @ arriving.T
-        return Transition(matrix, offset, noise, self._shape, constants, _CONSTANTS_SHARE)
+        shape = (self._sigma or self.probe_sigma * default_noise(dynamics)) ** 2 * self._pattern
+        noise = (arriving * variances) @ arriving.T + (0.0 if self._sigma == 0 else shape)
+        return Transition(matrix, offset, noise, shape, constants, _CONSTANTS_SHARE)

@@ -1,6 +1,7 @@
 """A running `field` model."""
 
 from collections.abc import Mapping, Sequence
+from statistics import median
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +13,7 @@ from streamd.models.field.drive import Drive
 from streamd.models.field.dynamics import field_dynamics
 from streamd.models.field.grid import Grid
 from streamd.models.field.physics import Physics
-from streamd.models.field.priors import Smoothness, default_noise, first_guess, levels
+from streamd.models.field.priors import Smoothness, first_guess, levels
 from streamd.models.field.resolution import node_counts
 from streamd.models.field.settings import FieldSettings
 from streamd.models.filtering import SensorFilter, usable
@@ -29,12 +30,8 @@ class FieldModel(Model):
         self._smoothness = Smoothness(grid, dynamics.fixed, None)
 
         sensors = [context.sensor(name) for name in self._probes]
-        self._sigma = float(np.median([sensor.sigma_at(1.0) for sensor in sensors] or [0.0]))
-        typical = default_noise(self._sigma, dynamics)
-        sigma = typical if settings.process.sigma is None else settings.process.sigma
         pattern = Smoothness(grid, dynamics.fixed, settings.process.length).covariance
-        noise, shape = sigma**2 * pattern, (sigma or typical) ** 2 * pattern
-        self._drive = Drive(self._inputs, dynamics, noise, shape)
+        self._drive = Drive(self._inputs, dynamics, pattern, settings.process.sigma)
 
         self._at_probes = grid.at(physics.positions(physics.probes))
         self._at_published = grid.at(physics.positions(physics.published))
@@ -52,6 +49,10 @@ class FieldModel(Model):
     def warnings(self) -> Sequence[Problem]:
         message = "has no effect, as the flow leaves here far faster than anything diffuses back"
         problems = [Problem(("boundary", side), message) for side in self._dynamics.ignored]
+        message = "lies on a side whose value is given, so it cannot move the estimate"
+        pinned = self._at_probes[:, self._dynamics.fixed].sum(axis=1)
+        on_sides = np.isclose(pinned, 1, rtol=0, atol=1e-9)
+        problems += [Problem(("probes", self._probes[i]), message) for i in on_sides.nonzero()[0]]
         if len(self._units) > 1:
             units = ", ".join(sorted(self._units))
             problems.append(Problem(("probes",), f"readings in {units} are taken as one unit"))
@@ -66,6 +67,9 @@ class FieldModel(Model):
 
     def step(self, frame: Frame) -> StepResult:
         readings = usable(frame.readings)
+        # Taken from the readings, as a sensor's error may be a share of them.
+        if sigmas := [each.sigma for name in self._probes if (each := readings.get(name))]:
+            self._drive.probe_sigma = median(sigmas) or self._drive.probe_sigma
         transition = None
         if self._filter.started:
             transition = self._transition(readings, frame.skipped)
@@ -102,7 +106,9 @@ class FieldModel(Model):
         if not known and not values:
             return False
         level = float(np.mean(z if len(z) else known or [0.0]))
-        spread = max(float(np.ptp(known or [0.0])), 10 * self._sigma, 0 if len(z) else abs(level))
+        spread = max(
+            float(np.ptp(known or [0.0])), 10 * self._drive.probe_sigma, 0 if len(z) else abs(level)
+        )
 
         u, variances = self._drive.read(readings)
         valued = {n for e in self._physics.edges if e.kind != "flux" for n in e.formula.sensors}

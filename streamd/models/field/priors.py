@@ -35,12 +35,12 @@ class Smoothness:
         return np.asarray(level + self._from_sides @ (sides[self._fixed] - level), dtype=float)
 
 
-def default_noise(probe_sigma: float, dynamics: Dynamics) -> float:
-    """Return a process sigma with which the field would wander by about one probe sigma.
+def default_noise(dynamics: Dynamics) -> float:
+    """Return the process sigma, in probe sigmas, with which the field would wander by about one.
 
     That is small enough for a biased probe to stand out. The correction adds what else is needed.
     """
-    return probe_sigma * min(max(math.sqrt(2 / dynamics.settling), 0.02), 0.3)
+    return min(max(math.sqrt(2 / dynamics.settling), 0.02), 0.3)
 
 
 def first_guess(

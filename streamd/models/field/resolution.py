@@ -15,7 +15,7 @@ from streamd.models.field.physics import Formula, Physics
 _FEWEST = {1: 20, 2: 12}
 _MOST = {1: 96, 2: 400}
 # What only might be there, such as the fastest wave that the step can carry, gets no more.
-_MOST_ON_SPECULATION = {1: 48, 2: 18}
+_MOST_ON_SPECULATION = {1: 48, 2: 16}
 _FORMULA_TOLERANCE = 1e-3
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from streamd.errors import UserError
-from tests.support.models import frame, site_from
+from tests.support.models import frame
+from tests.support.sections import ModelSection
 
 TOP = """
 sensors:
@@ -13,20 +13,11 @@ models:
     kind: field
     step: 1s
 """
-
-
-def load(folder, *lines):
-    return site_from(folder, TOP + "".join(f"    {line}\n" for line in lines))
-
-
-def errors(folder, *lines):
-    with pytest.raises(UserError) as raised:
-        load(folder, *lines)
-    return [line.partition("models.m.")[2] for line in str(raised.value).splitlines()]
+MODEL = ModelSection(TOP)
 
 
 def test_every_problem_is_reported_at_once(tmp_path):
-    assert errors(
+    assert MODEL.errors(
         tmp_path,
         "size: 1",
         "diffusivity: [1, 2]",
@@ -63,13 +54,13 @@ def test_every_problem_is_reported_at_once(tmp_path):
     ],
 )
 def test_mistake_is_named(tmp_path, line, message):
-    (error,) = errors(tmp_path, "size: 1", "diffusivity: 1", "probes: {t1: 0.5}", line)
+    (error,) = MODEL.errors(tmp_path, "size: 1", "diffusivity: 1", "probes: {t1: 0.5}", line)
     assert error.startswith(message)
 
 
 def test_probes_points_and_profile_are_published(tmp_path):
     lines = "size: 2", "diffusivity: 1", "probes: {t1: 0.5}", "estimate: {mid: 1}", "profile: 3"
-    site = load(tmp_path, *lines, "boundary: {left: {value: rooms/a}}")
+    site = MODEL.load(tmp_path, *lines, "boundary: {left: {value: rooms/a}}")
     assert site.models["m"].sensors == ("t1", "rooms/a")
     values = site.models["m"].step(frame(site, 0, {"t1": 21})).values
     assert list(values) == ["t1", "mid", "profile/0", "profile/1", "profile/2"]
@@ -80,5 +71,11 @@ def test_probes_points_and_profile_are_published(tmp_path):
 
 def test_outlet_value_that_cannot_matter_gets_a_warning(tmp_path):
     lines = "size: 1000", "diffusivity: 1e-3", "velocity: 200", "probes: {t1: 500}"
-    site = load(tmp_path, *lines, "boundary: {left: {value: 1}, right: {value: 0}}")
+    site = MODEL.load(tmp_path, *lines, "boundary: {left: {value: 1}, right: {value: 0}}")
     assert "boundary.right: has no effect" in site.warnings[0]
+
+
+def test_probe_on_a_fixed_side_gets_a_warning(tmp_path):
+    lines = "size: [1, 1]", "diffusivity: 1", "probes: {t1: [0.3, 1], rooms/a: [0, 0.5]}"
+    (warning,) = MODEL.load(tmp_path, *lines, "boundary: {top: {value: 1}}").warnings
+    assert "probes.t1: lies on a side whose value is given" in warning

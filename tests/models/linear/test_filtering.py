@@ -161,11 +161,11 @@ def test_continuous_model_follows_its_closed_form(tmp_path):
 
 def test_overflow_and_absurd_readings_do_not_stop_the_model(tmp_path):
     run = Simulation({"A": 1e10, "C": 1}, np.zeros((12, 1)), np.zeros((12, 0)), np.ones((12, 1)))
-    run.outputs[1:8], run.outputs[3] = np.nan, 9.9e37
+    run.outputs[1:7], run.outputs[3] = np.nan, 9.9e37
     results = run.run(tmp_path, SENSOR, Q=1, initial={"value": 1, "sigma": 1})
-    assert "starts afresh" in results[7].findings[0].message
+    assert "starts afresh" in results[6].findings[0].message
     assert (results[3].quality, results[3].values["x0"].measured) == ("uncertain", None)
-    assert results[8].values["x0"].value == pytest.approx(1)
+    assert results[7].values["x0"].value == pytest.approx(1)
 
 
 def test_restart_at_any_step_changes_nothing(tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 
-from streamd.errors import UserError
-from tests.support.models import frame, site_from
+from tests.support.models import frame
+from tests.support.sections import ModelSection
 
 TOP = """
 sensors:
@@ -14,20 +14,11 @@ models:
     kind: linear
     step: 1s
 """
-
-
-def load(folder, *lines):
-    return site_from(folder, TOP + "".join(f"    {line}\n" for line in lines))
-
-
-def errors(folder, *lines):
-    with pytest.raises(UserError) as raised:
-        load(folder, *lines)
-    return [line.partition("models.m.")[2] for line in str(raised.value).splitlines()]
+MODEL = ModelSection(TOP)
 
 
 def test_every_wrong_shape_is_reported_at_once(tmp_path):
-    assert errors(
+    assert MODEL.errors(
         tmp_path,
         "states: [a, b]",
         "inputs: [power]",
@@ -50,7 +41,7 @@ def test_every_wrong_shape_is_reported_at_once(tmp_path):
 
 def test_names_and_noise_are_checked(tmp_path):
     lines = "states: [a, a]", "inputs: temp", "outputs: temp", "A: [[1, 0], [0, 1]]"
-    assert errors(tmp_path, *lines, "B: [1, 0]", "C: [1, 0]") == [
+    assert MODEL.errors(tmp_path, *lines, "B: [1, 0]", "C: [1, 0]") == [
         "Q: required, unless process_error is given",
         "states: 'a' is listed 2 times",
         "inputs[0]: 'temp' is an output too; expected one or the other",
@@ -58,14 +49,14 @@ def test_names_and_noise_are_checked(tmp_path):
 
 
 def test_one_state_needs_no_brackets_and_takes_its_sensors_unit(tmp_path):
-    site = load(tmp_path, "states: a", "outputs: temp", "A: 1", "C: 1", "process_error: 0.1")
+    site = MODEL.load(tmp_path, "states: a", "outputs: temp", "A: 1", "C: 1", "process_error: 0.1")
     estimate = site.models["m"].step(frame(site, 0, {"temp": 300})).values["a"]
     assert (estimate.measured, estimate.unit, site.warnings) == (300, "degC", ())
     assert [estimate.lower, estimate.value, estimate.upper] == pytest.approx([299.8, 300, 300.2])
 
 
 def test_warnings_name_what_will_disappoint(tmp_path):
-    site = load(
+    site = MODEL.load(
         tmp_path,
         "states: [a, b, c]",
         "inputs: [power]",
