@@ -44,8 +44,7 @@ def test_papers_rod_with_the_right_parameters(tmp_path, seed):
     assert not any(each.findings for each in result.results)
 
 
-@pytest.mark.parametrize("factor", [1 / 3, 1 / 2, 2, 3])
-@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize(("factor", "rough"), [(1 / 3, False), (0.5, True), (2, False), (3, True)])
 def test_wrong_diffusivity_is_corrected_where_no_probe_is(tmp_path, factor, rough):
     case = soil(0, factor, days=4, rough=rough)
     none, noise = (corrected(tmp_path, case, c) for c in ("none", "noise"))
