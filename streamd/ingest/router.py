@@ -62,7 +62,7 @@ class Router:
         """Return the filters for the Sparkplug connection: none if no sensor needs it."""
         return self._host.subscriptions() if self._host else []
 
-    def sparkplug_lost(self, time: Micros | None = None) -> None:
+    def sparkplug_lost(self) -> None:
         """Forget every birth, as the Sparkplug connection has dropped."""
         if self._host:
             self._host.lost()

@@ -162,7 +162,7 @@ class SparkplugSession(Link):
     def lost(self, connection: Connection) -> None:
         self._subscribed = set()
         # One outage is one alarm, so the sensors are not reported as offline one by one.
-        self._intake.router.sparkplug_lost(wall_clock())
+        self._intake.router.sparkplug_lost()
         self._end_values(from_seconds(connection.last_heard))
 
     def _end_values(self, time: Micros) -> None:
