@@ -54,11 +54,7 @@ def draw(frames, results, panels):
 
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.subplot_mosaic("aa;bc")
-    whole = (
-        "The record as it is (no alarm)" if not raised(results) else "The record as it is",
-        0,
-        results,
-    )
+    whole = ("The record as it is", 0, results)
     for axis, (title, first, shown) in zip(axes.values(), [whole, *panels], strict=True):
         part = frames[first : first + len(shown)]
         times = [to_datetime(frame.time) for frame in part]
@@ -78,7 +74,8 @@ def draw(frames, results, panels):
                 axis.fill_between(
                     times, 0, 1, standing, transform=axis.get_xaxis_transform(), **options
                 )
-        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(axis.xaxis.get_major_locator()))
+        axis.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
         axis.set(ylabel="MGD", ylim=(0, None))
         axis.set_title(title, fontsize=10)
         handles, labels = axis.get_legend_handles_labels()
@@ -111,7 +108,7 @@ def main():
     for first, last in wet:
         report_dead_gauge(frames, dead[first], first, last)
     if options.plot:
-        step, storm = dry[len(dry) // 2], wet[1][0]
+        step, storm = dry[len(dry) // 3], wet[0][0]
         end = step + sewer.BIASED_STEPS
         model.restore(states[step])
         biased = sewer.altered(frames[step:end], "flow", lambda value: value + sewer.BIAS)

@@ -15,4 +15,4 @@ models:
     output: flow
     orders: [1, 1]
     window: 500
-    baseline: daily
+    baseline: constant

@@ -12,7 +12,7 @@ from streamd.estimators.reconcile import start
 from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Record, inverse, recurse
 from streamd.estimators.reconcile.model_error import persistence
 from streamd.estimators.reconcile.selection import choose
-from streamd.estimators.reconcile.solver import Solution, solve
+from streamd.estimators.reconcile.solver import Method, Solution, solve
 from streamd.fitting.events import Event
 from streamd.models.arx import ArxSettings
 from streamd.models.arx.pair import Pair
@@ -134,7 +134,7 @@ def with_best_structure(
     record = _joined(events)
     simplest = settings.model_copy(update={"orders": (1, 1), "delay": 0})
     _check(simplest, pair, record)
-    best = choose(record, settings.method, most_order, most_delay)
+    best = choose(record, _method(settings), most_order, most_delay)
     if best is None:
         raise DataError("the record is too short to choose orders and a delay from")
     chosen = settings.model_copy(update={"orders": (best.poles, best.inputs), "delay": best.delay})
@@ -147,7 +147,7 @@ def fit(settings: ArxSettings, pair: Pair, events: list[Event]) -> Fit:
     _check(settings, pair, record)
     advice = "try lower orders, another delay or baseline, or --select"
     try:
-        result = Fit(settings, pair, events, solve(record, settings.method))
+        result = Fit(settings, pair, events, solve(record, _method(settings)))
         is_sound = result.solution.converged and np.isfinite(result.covariance).all()
     except LinAlgError:
         is_sound = False
@@ -157,6 +157,11 @@ def fit(settings: ArxSettings, pair: Pair, events: list[Event]) -> Fit:
     if (np.diag(inverse(information)) * np.diag(information)).max() > 1e13:
         raise DataError(f"too little excitation to tell all the parameters apart; {advice}")
     return result
+
+
+def _method(settings: ArxSettings) -> Method:
+    """With no robust weights and no model error, it is the published method and nothing more."""
+    return replace(settings.method, exact_at_rest=settings.robust or settings.model_sigma != 0)
 
 
 def _joined(events: list[Event]) -> Record:

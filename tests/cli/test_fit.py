@@ -143,6 +143,8 @@ def test_an_output_that_ignores_the_input_is_pointed_out(fit):
 def test_the_program_fits_the_example_and_refuses_an_unknown_model():
     run = streamd("fit", EXAMPLES / "arx.yaml", "sewer", EXAMPLES / "arx.csv", "--json")
 
-    assert json.loads(run.stdout)["parameters"]["a1"]["value"] == pytest.approx(0.9, abs=0.02)
+    found = json.loads(run.stdout)
+    assert found["parameters"]["a1"]["value"] == pytest.approx(0.9, abs=0.01)
+    assert found["events"][0]["outliers"] == {"rain": 0, "flow": 9}
     with pytest.raises(UserError, match="no model is named 'sewre'; did you mean 'sewer'"):
         command(EXAMPLES / "arx.yaml", "sewre", [EXAMPLES / "arx.csv"])

@@ -8,6 +8,7 @@ import numpy as np
 from streamd.config.loader import load_site
 from streamd.engine.frames import frames_of
 from streamd.ingest.data import read_data
+from tests.support.arx import raised
 
 CONFIG = Path(__file__).parents[2] / "examples" / "sewer.yaml"
 BIAS, BIASED_STEPS = 1.5, 6
@@ -61,8 +62,11 @@ def run_keeping_states(model, frames, steps):
 
 
 def catches_bias(model, state, frames, step):
-    """Say whether a bias from `step` on is put down to the flow meter by its third sample."""
+    """Say whether a bias from `step` on raises the flow meter's alarm by its third sample.
+
+    An alarm that was standing already does not count.
+    """
     model.restore(state)
     biased = altered(frames[step : step + 3], "flow", lambda value: value + BIAS)
-    findings = [finding for frame in biased for finding in model.step(frame).findings]
-    return [(f.kind, f.subject) for f in findings] == [("sensor_fault", "flow")]
+    alarms = raised([model.step(frame) for frame in biased])
+    return [(at > 0, *what) for at, *what in alarms] == [(True, "sensor_fault", "flow")]

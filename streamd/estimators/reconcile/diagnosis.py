@@ -86,6 +86,8 @@ def diagnose(tail: Tail, input_limits: Floats, *, thorough: bool = False) -> Dia
         stories += _stories(cleaned, input_limits, others, extra)
     lasting = min((s for s in stories if _has_lasted(s, len(tail))), key=_score, default=None)
     is_fault = lasting is not None and lasting.matters and lasting.score < healthy
+    # A story that begins early would otherwise turn two bad samples into a fault.
+    is_fault = is_fault and min(stories, key=_score).onset <= len(tail) - SHORTEST_FAULT
     best = (min((s for s in stories if s.signal == each), key=_score) for each in (INPUT, OUTPUT))
     return Diagnosis(outliers, tuple(best), is_fault)
 
@@ -212,8 +214,8 @@ def _shaped(tail: Tail, signal: int, limits: Floats, base: float) -> Iterator[St
             score -= 2 * (len(tail) - best) * float(np.log(np.clip(1 - sizes[best], 1e-3, 1)))
         onset = int(first[best]) if pattern == "passing bias" else best
         size = float(sizes[best]) if pattern.endswith("bias") else np.nan
-        largest = abs(sizes[best]) * np.abs(shapes[best]).max()
-        yield Story(score, signal, pattern, onset, size, largest > _SMALLEST * tail.noise[signal])
+        matters = bool(np.abs(sizes[best] * shapes[best]).max() > _SMALLEST * tail.noise[signal])
+        yield Story(score, signal, pattern, onset, size, matters)
 
 
 def _shapeless(tail: Tail, signal: int, onset: int, limits: Floats, base: float) -> Iterator[Story]:

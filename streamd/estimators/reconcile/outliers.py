@@ -53,7 +53,8 @@ def standing_out(record: Record, projection: Projection) -> Mask:
     equation, data = projection.equation, projection.data
     pulls = np.abs(projection.pull)
     shift = equation.lags[INPUT]
-    pulls[INPUT] = lagged(pulls[INPUT], shift)
+    # An input that equals its neighbours is no outlier, however well that would explain a jump.
+    pulls[INPUT] = lagged(pulls[INPUT] * ~record.resting, shift)
     # The spreads follow from the spectrum of P, taken as if the variances were the same throughout.
     gains = np.array([np.abs(np.fft.rfft(kernel, 2048)[1::2]) ** 2 for kernel in equation.kernels])
     from_sensors = record.noise @ gains

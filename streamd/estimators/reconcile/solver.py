@@ -43,13 +43,17 @@ class Method:
     robust: bool = False
     model_sigma: float | None = 0.0
     """None to estimate it."""
+    exact_at_rest: bool = False
+    """Whether an input reading that does not change is taken as it is.
+
+    It shows none of its stated noise. Were that noise allowed for, a dry spell would reward ever
+    larger b, as a way to explain the output's own noise.
+    """
 
     def weigh(self, record: Record, model_variance: Floats) -> Weighted:
         """Return the record with its weights, before any outlier is set aside."""
         variances = np.where(record.present, record.variances, record.vague)
-        if self.model_sigma != 0:
-            # An input at rest shows none of its stated noise. Were that noise allowed for, a
-            # dry spell would reward ever larger b, as a way to explain the model error.
+        if self.exact_at_rest:
             variances[INPUT, record.resting] *= _RESTING
         stiffness = None
         if self.smoothing:

@@ -119,7 +119,7 @@ class ArxSettings(SteppedSettings):
     @property
     def method(self) -> Method:
         sigma = None if self.model_sigma == "auto" else self.model_sigma
-        return Method(self.structure, self.smoothing, self.robust, sigma)
+        return Method(self.structure, self.smoothing, self.robust, sigma, exact_at_rest=True)
 
     @property
     def waves(self) -> int:

@@ -103,7 +103,7 @@ def test_model_error_grows_with_the_storm_that_causes_it():
     y = respond(x * rng.uniform(0.5, 1.5, 900), [0.9], [0.5])
     readings = np.array([x, y + 0.02 * rng.standard_normal(900)])
 
-    fit = solve(record_of(readings), Method(FIRST, robust=True, model_sigma=None))
+    fit = solve(record_of(readings), Method(FIRST, 0.0, True, None, exact_at_rest=True))
 
     sigma = np.sqrt(fit.projection.data.model_variance)
     assert np.median(sigma[x > 0]) > 10 * np.median(sigma[89::90])
