@@ -11,6 +11,7 @@ Curve = tuple[tuple[float, float], ...]
 Pattern = tuple[float, ...]
 NodeKind = Literal["junction", "reservoir", "tank"]
 LinkKind = Literal["pipe", "pump", "prv", "psv", "pbv", "fcv", "tcv", "gpv", "pcv"]
+Trigger = Literal["below", "above", "time", "clock", "any"]
 Formula = Literal["hazen-williams", "darcy-weisbach", "chezy-manning"]
 
 FOOT = 0.3048
@@ -114,7 +115,7 @@ class Control:
 
     link: int
     position: Position
-    trigger: Literal["below", "above", "time", "clock", "any"]
+    trigger: Trigger
     value: float = 0.0
     node: int = -1
     is_rule: bool = False

@@ -264,7 +264,8 @@ class Hydraulics:
         sizes = np.array([plant.minor_loss, plant.minor_loss])
         gains = self.loss_gain(slice(None))
         # A pipe may be known to be rougher than its file says, and its fittings be as they were.
-        gains[:, plant.pipes] = np.clip(gains[:, plant.pipes], [[0], [1]], [[1], [np.inf]])
+        gains[0, plant.pipes] = np.minimum(gains[0, plant.pipes], 1.0)
+        gains[1, plant.pipes] = np.maximum(gains[1, plant.pipes], 1.0)
         for index in self._extent.devices:
             link, options = plant.network.links[index], self.conditions.options[index]
             if link.kind == "gpv":
@@ -321,6 +322,7 @@ def _hull(first: Any, second: Span) -> Span:
 
 def _together(curves: Sequence[Any]) -> Curve:
     """Make one curve of several that differ only in their numbers: the engine is quicker so."""
-    if len(curves) == 1:
-        return curves[0]  # type: ignore[no-any-return]
-    return type(curves[0])(*np.transpose([astuple(each) for each in curves]))  # type: ignore[no-any-return]
+    joined: Curve = curves[0]
+    if len(curves) > 1:
+        joined = type(curves[0])(*np.transpose([astuple(each) for each in curves]))
+    return joined

@@ -254,7 +254,7 @@ class DarcyWeisbach(Smooth):
         return np.asarray(np.copysign(self.scale * self._loss_and_slope(np.abs(x))[0], x))
 
     def derivative(self, x: Floats) -> Floats:
-        return self.scale * self._loss_and_slope(np.abs(x))[1]
+        return np.asarray(self.scale * self._loss_and_slope(np.abs(x))[1])
 
     @cached_property
     def _bend(self) -> Floats:
@@ -265,7 +265,7 @@ class DarcyWeisbach(Smooth):
             r = (left + right) / 2
             convex = 2 * c0 + r * (6 * c1 + r * (12 * c2 + r * 20 * c3)) > 0
             left, right = np.where(convex, r, left), np.where(convex, right, r)
-        return left
+        return np.asarray(left)
 
     def inflections(self) -> Sequence[Floats | float]:
         bend, end = self._bend * _LAMINAR / self.reynolds, _TURBULENT / self.reynolds

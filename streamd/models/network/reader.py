@@ -1,6 +1,7 @@
 """From an .inp file to plain data, by asking EPANET what it read."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,7 @@ from streamd.models.network.elements import (
     Position,
     PressureDemand,
     Tank,
+    Trigger,
     Units,
 )
 from streamd.models.network.project import Source, open_project, prepare
@@ -68,6 +70,8 @@ _LINK_KINDS: dict[int, LinkKind] = {
     en.PCV: "pcv",
 }
 _OR = 3
+_Condition = tuple[Trigger, float, int]
+_UNCONDITIONAL: _Condition = ("any", 0.0, -1)
 
 
 def read_network(path: Path, encoding: str | None = None) -> Network:
@@ -201,7 +205,7 @@ class _Reader:
             return float(en.getnodevalue(self._project, index, code))
 
         litres = self._cubic_foot * (self._length / FOOT) ** 3
-        area = 0.7853981633974483 * value(en.TANKDIAM) ** 2
+        area = math.pi / 4 * value(en.TANKDIAM) ** 2
         cylinder = ((0.0, 0.0), (self._length, area * litres))
         return Tank(
             lowest=value(en.MINLEVEL) * self._length,
@@ -287,8 +291,8 @@ class _Reader:
                 yield Control(link, position, "time" if code == en.TIMER else "clock", value)
             else:
                 value *= self._pressure if nodes[node].kind == "junction" else self._length
-                trigger = "below" if code == en.LOWLEVEL else "above"
-                yield Control(link, position, trigger, value, node)  # type: ignore[arg-type]
+                trigger: Trigger = "below" if code == en.LOWLEVEL else "above"
+                yield Control(link, position, trigger, value, node)
 
     def _rules(self, nodes: tuple[Node, ...], links: tuple[Link, ...]) -> Iterator[Control]:
         for rule in self._indices(en.RULECOUNT):
@@ -298,7 +302,7 @@ class _Reader:
             condition = self._level_condition(rule, premises, nodes)
             for getter, count, (trigger, level, node) in (
                 (en.getthenaction, thens, condition),
-                (en.getelseaction, elses, ("any", 0.0, -1)),
+                (en.getelseaction, elses, _UNCONDITIONAL),
             ):
                 for action in range(1, count + 1):
                     link, status, setting = getter(self._project, rule, action)
@@ -307,14 +311,14 @@ class _Reader:
                         position = self._position(links[link - 1].kind, named.get(status, setting))
                         yield Control(link - 1, position, trigger, level, node, is_rule=True)
 
-    def _level_condition(self, rule: int, count: int, nodes: tuple[Node, ...]) -> Any:
+    def _level_condition(self, rule: int, count: int, nodes: tuple[Node, ...]) -> _Condition:
         """Return a tank level that the rule cannot do without, as (trigger, value, node)."""
         premises = [en.getpremise(self._project, rule, k + 1) for k in range(count)]
-        triggers = dict.fromkeys((en.R_LE, en.R_LT, en.R_BELOW), "below")
+        triggers: dict[int, Trigger] = dict.fromkeys((en.R_LE, en.R_LT, en.R_BELOW), "below")
         triggers |= dict.fromkeys((en.R_GE, en.R_GT, en.R_ABOVE), "above")
         if all(premise[0] != _OR for premise in premises):
             for _, subject, node, variable, relation, _, value in premises:
                 is_level = subject == en.R_NODE and variable == en.R_LEVEL
                 if is_level and relation in triggers and nodes[node - 1].tank:
                     return triggers[relation], value * self._length, node - 1
-        return "any", 0.0, -1
+        return _UNCONDITIONAL
