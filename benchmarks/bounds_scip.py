@@ -16,6 +16,7 @@ from tests.support.scip import feasible_range
 
 TARGETS = {"fast": "none", "normal": "1.10", "tight": "1.02"}
 SCIP_TOLERANCE = 1e-5
+SECONDS = 0.7
 
 
 def main():
@@ -28,8 +29,8 @@ def main():
         stage = run.model.stage(run.frames[0], None)
         boxes = {effort: bound_stage(stage, effort) for effort in TARGETS}
         columns = stage.wanted[np.ptp(boxes["normal"][:, stage.wanted], axis=0) > 1e-3]
-        reached, proved = feasible_range(stage, columns, boxes["normal"])
-        print(f"{name}: SCIP proved {proved} of {2 * len(columns)} optima within its node limit")
+        reached, proved = feasible_range(stage, columns, boxes["normal"], seconds=SECONDS)
+        print(f"{name}: SCIP proved {proved} of {2 * len(columns)} optima in {SECONDS} s each")
         for effort, box in boxes.items():
             ratios = np.ptp(box[:, columns], axis=0) / np.ptp(reached[:, columns], axis=0)
             cut = np.sum(np.array([box[0] - reached[0], reached[1] - box[1]]) > SCIP_TOLERANCE)

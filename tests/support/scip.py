@@ -7,7 +7,7 @@ from streamd.estimators.bounds.curves import SignedPower
 from streamd.models.network.laws import CurvePump
 
 
-def feasible_range(stage, columns, near, *, nodes=40, gap=1e-4):
+def feasible_range(stage, columns, near, *, nodes=-1, seconds=1e6, gap=1e-4):
     """Return the box of the feasible points that SCIP finds while it bounds each column.
 
     Also return how many of the searches ended with a proof of optimality. The search is confined
@@ -20,7 +20,8 @@ def feasible_range(stage, columns, near, *, nodes=40, gap=1e-4):
     for column in columns:
         for sense in ("minimize", "maximize"):
             model, x = _model(stage, box)
-            model.setParam("limits/totalnodes", nodes)
+            model.setParams({"limits/totalnodes": nodes, "limits/time": seconds})
+            model.setParam("timing/clocktype", 1)  # Processor time.
             model.setParam("limits/absgap", gap * width[column])
             model.setObjective(x[column], sense)
             model.optimize()

@@ -4,6 +4,9 @@ Programs that differ only in their objective share every sparsity pattern, so th
 the processor's vector unit. Inside a kernel, a lanes value is WIDTH floats with the arithmetic of
 one; `get` and `put` move it from and to a row of a (rows, WIDTH) array. Each lane is computed
 exactly as a plain float would be, so results do not depend on the vector unit.
+
+Numba renews a cached kernel only when the kernel's own file changes. After editing this module
+or `cholesky`, delete the package's `__pycache__`.
 """
 
 import operator

@@ -54,7 +54,7 @@ class Program:
     """Bounds columns over rows and a box. Rows that meet an unbounded column are left out.
 
     `rank` is the order of elimination. Only `targets` can be bounded. With `strips`, multipliers
-    come from one least-squares solve, which is some forty times cheaper and not optimal.
+    come from one least-squares solve, which is far cheaper and not optimal.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class Program:
         entries = first + sides * size
         start[general : rows + 1] = np.arange(first, entries + 1)
         column[first:entries] = np.arange(sides * size) // sides
-        value[first:entries:sides], value[first + 1 : entries : 2] = 1.0, 3 - 2 * sides
+        value[first:entries] = np.tile([1.0, -1.0][:sides], size)
         side[general:rows] = 1.0 + _THINNEST
         result = interior.Rows(
             start[: rows + 1], column[:entries], value[:entries], side[:rows], general
