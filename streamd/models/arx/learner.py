@@ -117,7 +117,10 @@ class Learner:
         progress, settings = self.progress, self._settings
         accepted = record.without(window.outliers) if settings.robust else record
         if start.is_excited(accepted, self._structure):
-            progress.age = progress.age or 0
+            if progress.age is None:
+                # A faint move may have been long ago by the time that it is beyond doubt.
+                x = accepted.filled[INPUT, ::-1]
+                progress.age = int(np.argmax(np.abs(x - middle(x))))
             progress.ringing = self._settling_steps(known.theta)
         learning = progress.ringing > 0
         usable = start.usable(record, self._structure)
