@@ -199,3 +199,16 @@ def test_mistakes_are_named(tmp_path, keys, message):
     with pytest.raises(UserError) as caught:
         load(tmp_path, {"s": {"error": 1}}, **model)
     assert message in str(caught.value)
+
+
+def test_check_warns_of_mixed_units_and_open_ranges(tmp_path):
+    site = load(
+        tmp_path,
+        {"a": {"error": 1, "unit": "m"}, "b": {"error": 1, "unit": "cm"}},
+        variables={"x": [0, 9], "y": [0, None]},
+        constraints=["y = 2 * x"],
+        measure={"x": ["a", "b"]},
+    )
+    open_range, units = site.warnings
+    assert "variables.y: a finite range, however wide, gives narrower bounds" in open_range
+    assert "'b' is in cm and 'x' in m, but readings are not converted" in units
