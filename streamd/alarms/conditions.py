@@ -5,20 +5,22 @@ from dataclasses import dataclass, fields
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.models.base import Finding
 from streamd.plain import Plain
-from streamd.timebase import Micros, from_seconds
+from streamd.timebase import SECOND, Micros, from_seconds
 
 AlarmId = tuple[AlarmKind, str]
 
 _QUIET = 10
 _LONGEST_QUIET = 640
+_MINUTE = 60 * SECOND
+_SOON = 120 * _MINUTE
 
 
 @dataclass(slots=True)
 class Condition:
     """One alarm as one detector sees it.
 
-    Without an off delay it clears at once. But each time it returns within `memory` observations
-    counts as a relapse, and from the second one on it must stay away for `patience` of them.
+    Without an off delay it clears at once. But each time that it returns soon counts as a relapse,
+    and from the second one on it must stay away for `patience` observations, or as many minutes.
     """
 
     finding: Finding
@@ -39,6 +41,8 @@ class Condition:
         return not self.active and self.quiet > 2 * self.patience + _QUIET
 
     def observe(self, time: Micros, finding: Finding | None, settings: AlarmSettings) -> None:
+        if finding is not None and not (self.present or self.active) and time - self.since > _SOON:
+            self.relapses = -1
         if self.present != (finding is not None):
             self.present, self.since = not self.present, time
         if finding is not None:
@@ -46,20 +50,17 @@ class Condition:
         else:
             self.quiet += 1
         due = self.due(settings)
-        if due is None or (time < due and due != self.since):
-            return
-        if self.present:
-            self.active = True
-            self.relapses += 1
-        elif settings.off_delay is not None or self.quiet > self.patience:
-            self.active = False
+        calm = settings.off_delay is None and self.quiet > self.patience
+        if due is not None and (calm or max(time, self.since) >= due):
+            self.active = self.present
+            self.relapses += self.present
 
     def due(self, settings: AlarmSettings) -> Micros | None:
         """Return when the running delay ends, if one is running."""
         if self.present == self.active:
             return None
         delay = settings.on_delay if self.present else settings.off_delay
-        return self.since + from_seconds(delay or 0.0)
+        return self.since + (self.patience * _MINUTE if delay is None else from_seconds(delay))
 
     def save(self) -> Plain:
         record = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -84,14 +85,14 @@ class Source:
         self.conditions: dict[AlarmId, Condition] = {}
         """Empty while all is well, and then there is no need to report that it is."""
 
-    def findings(self, but: AlarmKind) -> list[Finding]:
+    def findings(self, but: AlarmKind | None = None) -> list[Finding]:
         """Return what was found at the last observation, apart from one kind."""
         return [c.finding for c in self.conditions.values() if c.present and c.finding.kind != but]
 
-    def due(self, after: Micros) -> Micros | None:
+    def due(self) -> Micros | None:
         """Return when the next delay ends."""
         ends = (condition.due(self.settings) for condition in self.conditions.values())
-        return min((end for end in ends if end is not None and end > after), default=None)
+        return min((end for end in ends if end is not None), default=None)
 
     def save(self) -> Plain:
         return [condition.save() for condition in self.conditions.values()]

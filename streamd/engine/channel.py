@@ -4,12 +4,13 @@ from streamd.alarms.conditions import Source
 from streamd.engine.checks import SensorChecks
 from streamd.engine.stepped import SteppedRunner
 from streamd.engine.window import SampleWindow
+from streamd.ingest.samples import Sample
 from streamd.models.signal import Signal
 from streamd.plain import Plain
 
 
 class Channel:
-    __slots__ = ("checks", "runners", "signals", "window")
+    __slots__ = ("checks", "held", "runners", "signals", "window")
 
     def __init__(self, checks: SensorChecks) -> None:
         self.checks = checks
@@ -17,11 +18,14 @@ class Channel:
         self.signals: list[tuple[Signal, str, Source]] = []
         """Each signal model of the sensor, with its topic and its place on the alarm board."""
         self.runners: list[SteppedRunner] = []
+        self.held: Sample | None = None
+        """The sample that still stands, for a model that is added or edited later."""
 
     def save(self) -> Plain:
         return {
             "times": self.window.times,
             "checks": self.checks.save(),
+            "held": self.held and self.held[1:],
             "signals": {signal.model: signal.save() for signal, _, _ in self.signals},
         }
 
@@ -29,6 +33,10 @@ class Channel:
         """Take what belongs to this channel, leaving the signals of other models in `record`."""
         self.window.restore(record["times"])
         self.checks.restore(record["checks"])
+        if record["held"] and self.checks.settings.hold:
+            self.held = Sample(self.checks.name, *record["held"])
+            for runner in self.runners:
+                runner.framer.hold(self.held)
         for signal, _, _ in self.signals:
             if state := record["signals"].pop(signal.model, None):
                 signal.restore(state)

@@ -18,9 +18,13 @@ class EventClock:
 
     __slots__ = ("newest", "now", "silence")
 
-    def __init__(self, newest: Micros = NEVER) -> None:
+    def __init__(self, newest: Micros = NEVER, silence: Micros = 0) -> None:
         self.newest = self.now = newest
         self.silence: Micros = 0
+        self.wait(silence)
+
+    def save(self) -> tuple[Micros, Micros]:
+        return self.newest, self.silence
 
     def hear(self, time: Micros) -> None:
         if time > self.newest:

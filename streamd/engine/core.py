@@ -14,19 +14,21 @@ from streamd.config.loader import Site
 from streamd.config.sensor import declared_name
 from streamd.engine.channel import Channel
 from streamd.engine.checks import SensorChecks
-from streamd.engine.clock import NEVER
+from streamd.engine.clock import EventClock
 from streamd.engine.frames import ENDS_VALUE
 from streamd.engine.messages import Message, topic_of
 from streamd.engine.stepped import SteppedRunner
 from streamd.engine.steps import Job, Outcome
 from streamd.engine.watch import Watch
 from streamd.engine.window import LARGEST_VALUE
-from streamd.ingest.samples import Input, Reason, Rejection, Sample
+from streamd.ingest.samples import Input, Reason, Rejection, RetainedSample, Sample
 from streamd.models.base import Finding
 from streamd.models.signal import Signal, SignalSettings
 from streamd.state import Changes, Key, Records, Saved
-from streamd.timebase import Micros, rfc3339
+from streamd.timebase import SECOND, Micros, rfc3339
 
+_AT_ONCE = {"on_delay": 0.0, "off_delay": 0.0}
+_SAVE_CLOCKS_AFTER = 5 * SECOND
 _SENSOR_ALARMS = ("stale", "range", "stuck", "sensor_fault")
 _REFUSALS = {
     Reason.DUPLICATE: "repeats one that was already taken",
@@ -51,7 +53,8 @@ class Engine:
         saved = Saved(records or {})
         self.board = AlarmBoard(saved, self._changes, self._announce)
         self._connection = self.board.source("", "", config.alarms.model_copy(update=_AT_ONCE))
-        self._watch = Watch(saved.take("clock", "") or NEVER, self._touched.add)
+        self._watch = Watch(EventClock(*saved.take("clock", "") or ()), self._touched.add)
+        self._unsaved_wait = 0
         self.runners = {
             name: SteppedRunner(name, model, config, self.board, self._changes)
             for name, model in site.models.items()
@@ -64,7 +67,8 @@ class Engine:
                     self._signals.setdefault(sensor, []).append(entry)
         self._restore(saved)
 
-    def ingest(self, inputs: Iterable[Input], *, retained: bool = False) -> None:
+    def ingest(self, inputs: Iterable[Input], now: Micros = 2**62) -> None:
+        """Take samples. A sensor whose clock runs ahead of `now` makes no other one stale."""
         channels, messages, touched = self.channels, self.messages, self._touched
         watch, clock = self._watch, self._watch.clock
         for item in inputs:
@@ -79,14 +83,16 @@ class Engine:
                 self._refuse(item, refusal)
                 continue
             touched.add(name)
+            retained = type(item) is RetainedSample
             if time > clock.newest:
-                watch.hear(time, fresh=not retained)
+                watch.hear(min(time, now), fresh=not retained)
             checks = channel.checks
             in_order = time > checks.time
             if in_order:
                 checks.take(time, value, time if retained else clock.now)
                 if checks.timed:
                     watch.schedule(checks)
+                    channel.held = item if checks.settings.hold else None
                 for signal, topic, source in channel.signals:
                     body = signal.step(time, value, age)
                     messages.append((topic, body))
@@ -102,9 +108,13 @@ class Engine:
     def wait(self, elapsed: Micros, now: Micros) -> None:
         """Let wall time pass. Call it only while connected and caught up."""
         self._watch.wait(elapsed, now)
+        self._unsaved_wait += elapsed
+        if save := self._unsaved_wait >= _SAVE_CLOCKS_AFTER:
+            self._unsaved_wait = 0
+            self._changes.touch("clock", "", self._watch.clock.save)
         for runner in self.runners.values():
-            runner.framer.clock.wait(elapsed)
-            self._close_steps(runner, changed=False)
+            runner.framer.wait(elapsed)
+            self._close_steps(runner, changed=save)
 
     def excuse(self, start: Micros, end: Micros) -> None:
         """Note an outage, so that no sensor is blamed for the silence."""
@@ -112,7 +122,11 @@ class Engine:
 
     def end_value(self, sensor: str, time: Micros) -> None:
         """Stop holding a sensor's value, as it is not known to be the same after `time`."""
-        for runner in self.channels[sensor].runners:
+        channel = self.channels[sensor]
+        if channel.held and channel.held.time <= time:
+            channel.held = None
+            self._touched.add(sensor)
+        for runner in channel.runners:
             runner.framer.end_value(sensor, time)
             self._close_steps(runner)
 
@@ -142,7 +156,7 @@ class Engine:
         for name in self._touched:
             self._changes.touch("sensor", name, self.channels[name].save)
         if self._touched:
-            self._changes.put("clock", "", self._watch.clock.newest)
+            self._changes.touch("clock", "", self._watch.clock.save)
         self._touched.clear()
         return self._changes.collect()
 
@@ -200,8 +214,8 @@ class Engine:
         declared = declared_name(config.sensors, name) or name
         sensor = config.sensors[declared]
         self._matches += declared != name
-        source = self.board.source("", name, config.alarms)
-        channel = self.channels[name] = Channel(SensorChecks(name, sensor, self.board, source))
+        checks = SensorChecks(name, sensor, self.board, config.alarms)
+        channel = self.channels[name] = Channel(checks)
         entries = (*self._signals.get(name, ()), *self._signals.get(declared, ()))
         for model, settings, alarms in {entry[0]: entry for entry in entries}.values():
             topic = topic_of(config.mqtt.prefix, "estimate", model, name)
@@ -215,7 +229,6 @@ class Engine:
         sensors = self.config.sensors
         for runner in self.runners.values():
             runner.restore(saved)
-            self._close_steps(runner)
         modelled = (name for runner in self.runners.values() for name in runner.framer.sensors)
         for name in dict.fromkeys([*sensors, *self._signals, *modelled, *saved.names("sensor")]):
             record = saved.take("sensor", name)
@@ -224,13 +237,15 @@ class Engine:
                 channel = self._open(name)
                 if record:
                     channel.restore(record)
-                    if channel.checks.drop_unwanted_silence() or record["signals"]:
+                    if channel.checks.follow_settings() or record["signals"]:
                         self._touched.add(name)
                 self._watch.add(channel.checks)
             elif record:
                 self._changes.delete("sensor", name)
             for model in record["signals"] if record else ():
                 self._withdraw("estimate", model, name)
+        for runner in self.runners.values():
+            self._close_steps(runner)
         for model in saved.names("model"):
             self._withdraw("estimate", model)
         self.board.prune(self._exists)
@@ -248,6 +263,3 @@ class Engine:
     def _announce(self, key: AlarmId, alarm: Alarm | None) -> None:
         topic = topic_of(self.config.mqtt.prefix, "alarm", *key)
         self.messages.append((topic, None if alarm is None else alarm.body()))
-
-
-_AT_ONCE = {"on_delay": 0.0, "off_delay": 0.0}

@@ -29,6 +29,7 @@ class Framer:
         self._max_gap = settings.max_gap
         self._closed: Micros | None = None
         self._skipped = 0
+        self._arrived = NEVER
         self._reached = dict.fromkeys(self.sensors, NEVER)
         self._open: dict[Micros, dict[str, Bucket]] = {}
         self._held: dict[str, Bucket] = {}
@@ -36,8 +37,14 @@ class Framer:
     def add(self, sample: Sample) -> bool:
         """Put a sample into its step. Return False if that step has closed."""
         sensor, time, value, age = sample
-        self.clock.hear(time)
-        self._reached[sensor] = max(self._reached[sensor], time)
+        if age:
+            # It waited with no time of its own. Its arrival must not close the steps that the
+            # rest of the backlog has yet to fill, nor is the value before it known to have lasted.
+            self.end_value(sensor, max(time - from_seconds(age), self._reached[sensor]))
+            self._arrived = max(self._arrived, time)
+        else:
+            self.clock.hear(time)
+            self._reached[sensor] = max(self._reached[sensor], time)
         step = self._step_of(time)
         if self._closed is not None and step <= self._closed:
             # Too late for its own step, but still the newest word of a sensor that is held.
@@ -48,12 +55,22 @@ class Framer:
         self._bucket(step, sensor).add(step, time, value, age)
         return True
 
+    def hold(self, sample: Sample) -> None:
+        """Take the value that a held sensor had before this model knew it."""
+        if self._reached[sample.sensor] == NEVER and sample.sensor not in self._held:
+            self._held[sample.sensor] = Bucket(*sample[1:])
+
+    def wait(self, elapsed: Micros) -> None:
+        """Let wall time pass, which says that there is no backlog."""
+        self.clock.hear(self._arrived)
+        self.clock.wait(elapsed)
+
     def end_value(self, sensor: str, time: Micros) -> None:
         """Stop holding a sensor's value from `time` on."""
-        if not self.sensors[sensor].hold or self.clock.newest == NEVER:
+        if not self.sensors[sensor].hold:
             return
         step = self._step_of(time)
-        if step >= self._next():
+        if self.clock.newest != NEVER and step >= self._next():
             bucket = self._bucket(step, sensor)
         else:
             bucket = self._held.setdefault(sensor, Bucket())
@@ -101,7 +118,7 @@ class Framer:
             held = self._held.get(name)
             if bucket and bucket.count:
                 readings[name] = bucket.reading(sensor, step)
-            elif held and held.time > held.ended and (step - held.time) / SECOND <= sensor.hold:
+            elif held and held.ended < held.time <= step <= held.time + sensor.hold * SECOND:
                 readings[name] = held.latest(sensor, step)
         return readings
 
@@ -110,6 +127,8 @@ class Framer:
             return {name: astuple(bucket) for name, bucket in buckets.items()}
 
         return {
+            "clock": self.clock.save(),
+            "arrived": self._arrived,
             "closed": self._closed,
             "skipped": self._skipped,
             "reached": self._reached,
@@ -124,7 +143,7 @@ class Framer:
             return {name: Bucket(*fields) for name, fields in flat.items() if name in self.sensors}
 
         self._reached = {name: state["reached"].get(name, NEVER) for name in self.sensors}
-        self.clock = EventClock(max(self._reached.values(), default=NEVER))
+        self.clock, self._arrived = EventClock(*state["clock"]), state["arrived"]
         self._closed, self._skipped = state["closed"], state["skipped"]
         self._open = {step: buckets(flat) for step, flat in state["open"]}
         self._held = buckets(state["held"])

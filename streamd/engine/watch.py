@@ -2,20 +2,30 @@
 
 import heapq
 from collections.abc import Callable
+from typing import NamedTuple
 
 from streamd.engine.checks import SensorChecks
 from streamd.engine.clock import GRACE, NEVER, EventClock
 from streamd.timebase import Micros
 
 
+class _Outage(NamedTuple):
+    start: Micros
+    end: Micros
+    clock: Micros
+    """Where the site's clock stood at its end."""
+
+
 class Watch:
-    def __init__(self, newest: Micros, changed: Callable[[str], None]) -> None:
-        self.clock = EventClock(newest)
+    def __init__(self, clock: EventClock, changed: Callable[[str], None]) -> None:
+        self.clock = clock
         self._changed = changed
         self._sensors: dict[str, SensorChecks] = {}
         self._unheard: list[SensorChecks] = []
+        """Sensors whose silence has no start on the clock yet, as no fresh sample has come."""
+        self._waited = 0
         self._queue: list[tuple[Micros, str]] = []
-        self._outage: tuple[Micros, Micros] | None = None
+        self._outage: _Outage | None = None
 
     def add(self, checks: SensorChecks) -> None:
         self._sensors[checks.name] = checks
@@ -33,40 +43,34 @@ class Watch:
     def hear(self, time: Micros, *, fresh: bool) -> None:
         """Move the clock to a time stamp. One that is not `fresh` may be from before we began."""
         self.clock.hear(time)
-        if fresh:
-            self._start_counting()
-        self._wake(self._outage)
+        if fresh and self._unheard:
+            for checks in self._unheard:
+                if checks.heard == NEVER:
+                    checks.heard = time
+                    self._changed(checks.name)
+                    self.schedule(checks)
+            self._unheard.clear()
+        self._wake(by_sample=True)
 
     def wait(self, elapsed: Micros, now: Micros) -> None:
         self.clock.wait(elapsed)
-        if self.clock.newest != NEVER:
-            if self.clock.silence > GRACE:
-                self._start_counting()
-            self._wake(None)
-            return
+        self._wake(by_sample=False)
+        self._waited += elapsed
+        self._unheard = [checks for checks in self._unheard if checks.heard == NEVER]
         for checks in self._unheard:
             if checks.silent:
-                checks.check(now)
-            elif self.clock.silence - GRACE >= checks.stale_after:
+                checks.wake(now)
+            elif self._waited - GRACE >= checks.stale_after:
                 checks.fall_silent(now)
                 self._changed(checks.name)
 
     def excuse(self, start: Micros, end: Micros) -> None:
         """Note that nothing could be heard between two wall times."""
-        if self._outage is not None and self.clock.newest < self._outage[1]:
-            start = self._outage[0]
-        self._outage = (start, end)
-        self.clock.silence, self.clock.now = 0, self.clock.newest
+        if self._outage and self._outage.start <= self.clock.newest < self._outage.end:
+            start = self._outage.start
+        self._outage = _Outage(start, end, self.clock.now)
 
-    def _start_counting(self) -> None:
-        for checks in self._unheard:
-            if checks.heard == NEVER:
-                checks.heard = self.clock.newest
-                self._changed(checks.name)
-                self.schedule(checks)
-        self._unheard.clear()
-
-    def _wake(self, outage: tuple[Micros, Micros] | None) -> None:
+    def _wake(self, *, by_sample: bool) -> None:
         while self._queue and self._queue[0][0] < self.clock.now:
             time, name = heapq.heappop(self._queue)
             checks = self._sensors[name]
@@ -75,17 +79,22 @@ class Watch:
             checks.alarm_clock = None
             if checks.due() == time:
                 if checks.stale_at() != time:
-                    checks.check(time)
-                elif outage and _explains(outage, checks):
-                    checks.heard = outage[1]
+                    checks.wake(time)
+                elif (restart := self._pardon(checks, by_sample)) > checks.heard:
+                    checks.heard = restart
                 else:
                     checks.fall_silent(time)
                 self._changed(name)
             self.schedule(checks)
 
+    def _pardon(self, checks: SensorChecks, by_sample: bool) -> Micros:
+        """Return from when a sensor's silence counts, if an outage is long enough to be its cause.
 
-def _explains(outage: tuple[Micros, Micros], checks: SensorChecks) -> bool:
-    """Whether an outage fell into a sensor's silence, and is long enough to be its cause."""
-    start, end = outage
-    overlaps = checks.heard < end and start < checks.heard + checks.stale_after
-    return overlaps and 4 * (end - start) >= checks.stale_after
+        A sample takes the clock across the outage, whereas waiting goes on from where it stood.
+        """
+        outage = self._outage
+        if outage is None or 4 * (outage.end - outage.start) < checks.stale_after:
+            return NEVER
+        if not by_sample:
+            return outage.clock
+        return outage.end if outage.start < checks.heard + checks.stale_after else NEVER

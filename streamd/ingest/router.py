@@ -7,8 +7,8 @@ from streamd.config.settings import Config
 from streamd.config.source import SPARKPLUG
 from streamd.ingest.payloads import DECODERS
 from streamd.ingest.payloads.message import Decoder, Message, Rules, Target
-from streamd.ingest.samples import Input, Rejection
-from streamd.ingest.topics import FilterTree, name_suffix, without_covered
+from streamd.ingest.samples import Input, Rejection, RetainedSample, Sample
+from streamd.ingest.topics import FilterTree, disjoint, name_suffix
 from streamd.ingest.values import Unusable
 from streamd.timebase import Micros
 
@@ -41,7 +41,7 @@ class Router:
                 groups[sensor.topic, sensor.format].append(Target(name, sensor))
         for (topic, payload_format), targets in groups.items():
             self._tree.add(topic, (topic, DECODERS[payload_format](targets)))
-        self._filters = without_covered(topic for topic, _ in groups)
+        self._filters = disjoint(topic for topic, _ in groups)
         # A sensor with a topic of its own is not also fed by a wildcard that would give its name.
         self._declared = {n for n, s in config.sensors.items() if s.topic and "/" in n}
         self._host: SparkplugHost | None = None
@@ -91,6 +91,11 @@ class Router:
             if self._declared and suffix:
                 fresh = message.inputs[start:]
                 message.inputs[start:] = [i for i in fresh if i.sensor not in self._declared]
+        if retained:
+            message.inputs = [
+                RetainedSample(*item) if isinstance(item, Sample) else item
+                for item in message.inputs
+            ]
         if len(routes) > 1:
             return _without_repeated_rejections(message.inputs)
         return message.inputs

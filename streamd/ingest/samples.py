@@ -16,6 +16,12 @@ class Sample(NamedTuple):
     """How many seconds before `time` it may have been taken, if it waited without a time stamp."""
 
 
+class RetainedSample(Sample):
+    """A sample that the broker had kept: it may be from long before the daemon listened."""
+
+    __slots__ = ()
+
+
 class Reason(StrEnum):
     """Why something was not used: the `reason` label of `streamd_samples_rejected_total`."""
 

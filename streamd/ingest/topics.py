@@ -1,6 +1,7 @@
 """MQTT topic filters: which of many match a topic, and what their wildcards stood for."""
 
 from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from typing import Generic, TypeVar
 
 from streamd.config.source import UNFIT_FOR_TOPICS
@@ -10,6 +11,7 @@ from streamd.ingest.values import Unusable, show
 T = TypeVar("T")
 
 LONGEST_MATCH = 200
+DEEPEST_MATCH = 32
 
 
 class FilterTree(Generic[T]):
@@ -51,8 +53,41 @@ class FilterTree(Generic[T]):
                 paths.append((same, depth + 1, matched))
 
 
+def disjoint(filters: Iterable[str]) -> list[str]:
+    """Return filters that cover these, and of which no two match the same topic.
+
+    A broker may send one copy of a message for each filter that matches it.
+    """
+    kept = without_covered(filters)
+    wild = [each for each in kept if "+" in each or "#" in each]
+    merged: list[str] = []
+    while wild:
+        one = wild.pop()
+        for other in merged:
+            if (both := _cover(one, other)) is not None:
+                merged.remove(other)
+                wild.append(both)
+                break
+        else:
+            merged.append(one)
+    return without_covered([*kept, *merged])
+
+
+def _cover(one: str, other: str) -> str | None:
+    """Return the narrowest filter that covers two, or None if no topic matches both."""
+    if one.startswith("$") != other.startswith("$"):
+        return None
+    levels = []
+    for a, b in zip_longest(one.split("/"), other.split("/")):
+        if "#" in (a, b):
+            return "/".join([*levels, "#"])
+        if a is None or b is None or (a != b and "+" not in (a, b)):
+            return None
+        levels.append(a if a == b else "+")
+    return "/".join(levels)
+
+
 def without_covered(filters: Iterable[str]) -> list[str]:
-    """Drop the filters that another covers: a broker may send one copy for each that matches."""
     unique = sorted(set(filters))
     wild: FilterTree[str] = FilterTree()
     for topic_filter in unique:
@@ -67,6 +102,8 @@ def name_suffix(levels: Iterable[str]) -> str:
     if len(suffix) > LONGEST_MATCH + 1:
         cause = f"a wildcard's match may have {LONGEST_MATCH} characters, not {len(suffix) - 1}"
         raise Unusable(Reason.LIMIT, cause)
+    if suffix.count("/") > DEEPEST_MATCH:
+        raise Unusable(Reason.LIMIT, f"a wildcard's match may have {DEEPEST_MATCH} levels")
     if "+" in suffix or "#" in suffix or UNFIT_FOR_TOPICS.search(suffix):
         cause = f"{show(suffix[1:])} cannot name a sensor: it has +, # or a control character"
         raise Unusable(Reason.MALFORMED, cause)

@@ -73,6 +73,7 @@ class Connection:
         self._answers: list[tuple[int, ReasonCode]] = []
         self._socket: Any = None
         self._writing = False
+        self._stall = (0.0, 0.0)
         self._client = self._make_client()
 
     @property
@@ -84,6 +85,11 @@ class Connection:
         """Whether the broker has just been heard, so that silence is the sensors' own."""
         return time.time() - self.last_heard < _RESPONSIVE
 
+    def take_stall(self) -> float | None:
+        """Return when a stall began, if one has just ended: what comes now may be that old."""
+        (start, end), self._stall = self._stall, (0.0, 0.0)
+        return start if time.time() - end < _RESPONSIVE else None
+
     async def open(self) -> None:
         try:
             await _in_thread(self._connect)
@@ -92,6 +98,7 @@ class Connection:
         self._socket = self._client.socket()
         if self._socket is None:
             raise Disconnected("the broker closed the connection", maybe_version=True)
+        self.last_heard = time.time()
         self._client.on_disconnect = self._on_disconnect
         self._client.on_socket_close = lambda *_: self._unwatch()
         # With this set, paho only queues what it sends, and `flush` writes a batch at once.
@@ -201,7 +208,9 @@ class Connection:
     def _read(self) -> None:
         if self._socket is None:
             return
-        self.last_heard = time.time()
+        if (now := time.time()) - self.last_heard > _RESPONSIVE:
+            self._stall = (self.last_heard, now)
+        self.last_heard = now
         try:
             count = -1
             while count < (count := len(self._messages) + len(self._answers)) < _PACKETS_AT_ONCE:

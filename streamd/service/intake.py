@@ -83,7 +83,7 @@ class Intake:
                 inputs = self.router.decode(topic, bytes(message.payload), retained, arrival)
                 if sent_after is not None:
                     inputs = [_aged(item, arrival, sent_after) for item in inputs]
-                ledger.engine.ingest(inputs, retained=retained)
+                ledger.engine.ingest(inputs, arrival)
             ledger.acknowledge_later(connection, message)
         seconds = time.monotonic() - started
         self.busy_seconds += seconds
@@ -116,6 +116,6 @@ class Intake:
 
 
 def _aged(item: Input, arrival: Micros, sent_after: Micros) -> Input:
-    if isinstance(item, Sample) and item.time == arrival:
+    if type(item) is Sample and item.time == arrival:
         return item._replace(age=max(0, arrival - sent_after) / SECOND)
     return item

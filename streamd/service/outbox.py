@@ -14,6 +14,7 @@ _FIRST_RETRY = 10.0
 _LAST_RETRY = 1800.0
 _PACKET_HEADER = 10
 _NO_ROW = 0
+_STRIKES = 3
 
 
 class Outbox:
@@ -30,6 +31,9 @@ class Outbox:
         self._in_flight: dict[int, tuple[int, str]] = {}
         self._blocked: set[str] = set()
         """Topics that were refused. Their later rows wait too, so each topic keeps its order."""
+        self._fatal: set[str] = set()
+        """Topics that end the connection. They stay blocked on the next one."""
+        self._strikes = 0
         self._retry: asyncio.TimerHandle | None = None
         self._retry_after = _FIRST_RETRY
 
@@ -39,10 +43,12 @@ class Outbox:
 
     def attach(self, connection: Connection | None) -> None:
         self._connection, self._retry_after = connection, _FIRST_RETRY
-        self._in_flight.clear()
         if connection:
             connection.published = self._answered
             self._rewind()
+        else:
+            self._suspect_unanswered()
+            self._in_flight.clear()
 
     def send_now(self, topic: str, payload: bytes) -> None:
         """Publish a message that is not on disk, ahead of those that are."""
@@ -68,11 +74,12 @@ class Outbox:
         connection = self._connection
         if connection is None or not connection.is_open:
             return
+        window = 1 if self._strikes else connection.window
         if len(self._rows) < connection.window and self._cursor < self._store.last_id:
             self._fetch()
-        while self._rows and len(self._in_flight) < connection.window:
+        while self._rows and len(self._in_flight) < window:
             row, topic, payload = self._rows.popleft()
-            if topic in self._blocked:
+            if topic in self._blocked or topic in self._fatal:
                 continue
             if len(payload) + len(topic.encode()) + _PACKET_HEADER > connection.largest_packet:
                 self._block(topic, "the message is larger than the broker allows")
@@ -96,6 +103,7 @@ class Outbox:
             elif row != _NO_ROW:
                 self.delivered.append(row)
                 self.published += 1
+                self._strikes = 0
         self.pump()
 
     def _block(self, topic: str, cause: str) -> None:
@@ -106,6 +114,22 @@ class Outbox:
         if self._retry is None:
             self._retry = asyncio.get_running_loop().call_later(self._retry_after, self._rewind)
             self._retry_after = min(2 * self._retry_after, _LAST_RETRY)
+
+    def _suspect_unanswered(self) -> None:
+        """A broker may refuse a message by hanging up. Find it by sending one at a time."""
+        unanswered = [each for each in self._in_flight.values() if each[0] != _NO_ROW]
+        if not unanswered:
+            return
+        self._strikes += 1
+        if self._strikes >= _STRIKES:
+            self._strikes, topic = 0, min(unanswered)[1]
+            self._fatal.add(topic)
+            self._block(topic, "it hangs up on this message, which may be too large for it")
+            asyncio.get_running_loop().call_later(_LAST_RETRY, self._pardon, topic)
+
+    def _pardon(self, topic: str) -> None:
+        self._fatal.discard(topic)
+        self._rewind()
 
     def _rewind(self) -> None:
         if self._retry:

@@ -46,6 +46,8 @@ class MainSession(Link):
         return connection is not None and self._behind_since is None and connection.is_responsive
 
     def received(self, connection: Connection, messages: list[MQTTMessage]) -> None:
+        if (stalled := connection.take_stall()) and self._behind_since is None:
+            self._marker, self._behind_since = None, from_seconds(stalled)
         if self._behind_since is None and (now := wall_clock()) > self._noted + SECOND:
             self._noted = now
             self._ledger.note("heard", now)
@@ -125,11 +127,13 @@ class MainSession(Link):
         engine.report_connection(now, None)
         if (since := self._behind_since or self._ledger.recall("heard")) is not None:
             engine.excuse(since, now)
+        earlier = self._ledger.recall("subscriptions")
         if not connection.session_present:
             self._behind_since = None
-            if self._ledger.recall("subscriptions"):
+            if earlier:
                 log.warning("the broker has lost our session; samples sent meanwhile are missing")
-                engine.board.announce_again()
+        if earlier and not (connection.session_present and self._status in earlier):
+            engine.board.announce_again()  # To a broker, or under a prefix, that lacks them.
         self._ledger.outbox.attach(connection)
 
     def _say_online(self) -> None:

@@ -35,6 +35,8 @@ class LocalWorkers:
     """Processes are started as needed. Each is a pool of its own, so a death harms one job."""
 
     def __init__(self, limit: int) -> None:
+        # After a crash, multiprocessing's own helper would warn in plain text amid the JSON log.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
         self._places = asyncio.Semaphore(limit)
         self._idle: list[ProcessPoolExecutor] = []
 

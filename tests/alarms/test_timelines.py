@@ -5,7 +5,7 @@ import pytest
 from streamd.alarms.commands import parse_command
 from streamd.alarms.states import TRANSITIONS
 from streamd.errors import UserError
-from streamd.ingest.samples import Reason, Rejection, Sample
+from streamd.ingest.samples import Reason, Rejection, RetainedSample, Sample
 from tests.support.engine import Harness, at
 
 UNACK, ACK, RETURNED = "unacknowledged", "acknowledged", "returned-unacknowledged"
@@ -152,7 +152,8 @@ def test_total_silence_is_noticed_on_the_wall_clock(tmp_path):
 
 def test_an_old_retained_sample_makes_its_own_sensor_stale_and_no_other(tmp_path):
     h = Harness(tmp_path, STALE.replace("}}", "}, v: {}}"))
-    h.feed([Sample("t", at(0), 1.0)], retained=True)
+    h.feed([RetainedSample("t", at(0), 1.0)])
+    h.wait(3)
     h.send("v", 3000, 1)
     assert set(h.by_topic()) == {"streamd/alarm/stale/t"}
 
@@ -195,3 +196,41 @@ def test_two_models_that_find_one_fault_share_one_alarm(tmp_path):
 def test_a_bad_command_says_why(tmp_path, payload, complaint):
     with pytest.raises(UserError, match=complaint):
         Harness(tmp_path, STALE).engine.board.command(parse_command(payload), 0)
+
+
+def test_rare_excursions_of_a_quiet_sensor_are_not_chatter(play):
+    week = 7 * 86400
+    events = [
+        (k * week + seconds, value) for k in range(5) for seconds, value in [(0, 20), (60, 5)]
+    ]
+    h = play(events, t="range: [0, 10], hold: true")
+    assert states(h, "range/t") == [(0, UNACK), (60, RETURNED)] * 5
+
+
+def test_chatter_of_a_quiet_sensor_ends_without_another_sample(play):
+    h = play([*enumerate([20, 5] * 3), (3000, ("u", 0))], t="range: [0, 10], hold: true")
+    assert states(h, "range/t")[-2:] == [(4, UNACK), (605, RETURNED)]
+
+
+def test_silence_ends_stales_own_delay_and_confirms_no_spike(play):
+    sensor, top = "range: [0, 10], stale_after: 5m", "alarms: {on_delay: 10s, off_delay: 1m}"
+    h = play([(0, 20), (400, 5), (600, ("u", 0))], t=sensor, top=top)
+    assert states(h, "stale/t") == [(310, UNACK), (460, RETURNED)]
+    assert states(h, "range/t") == []
+
+
+def test_a_clock_that_runs_ahead_makes_no_other_sensor_stale(tmp_path):
+    h = Harness(tmp_path, STALE)
+    h.feed([Sample("t", at(0), 1.0)], now=at(0))
+    h.feed([Sample("u", at(130), 1.0)], now=at(10))
+    assert h.messages == []
+
+
+def test_silence_counts_on_across_restarts_and_short_outages(tmp_path):
+    h = Harness(tmp_path, "sensors: {t: {stale_after: 50m}}")
+    h.send("t", 0, 1)
+    for _ in range(6):
+        h.restart()
+        h.engine.excuse(at(10), at(12))
+        h.wait(600)
+    assert states(h, "stale/t") == [(3000, UNACK)]

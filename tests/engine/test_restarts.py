@@ -116,10 +116,11 @@ def test_names_cannot_break_a_topic():
     assert topic_of("p", "flow/#1+\n", "é") == "p/flow/%231%2B%0A/é"
 
 
-def test_a_stale_alarm_clears_when_its_setting_is_removed(tmp_path):
-    h = Harness(tmp_path, "sensors: {a: {stale_after: 1s}, b: {}}")
+def test_an_alarm_clears_when_its_setting_is_removed(tmp_path):
+    h = Harness(tmp_path, "sensors: {a: {stale_after: 1s}, b: {range: [2, 3]}}")
     h.send("b", 0, 1)
     h.send("b", 5, 1)
     h.restart("sensors: {a: {}, b: {}}")
     h.restart()
-    assert [alarm["active"] for alarm in h.bodies("alarm/stale/a")] == [True, False]
+    for alarm in ("stale/a", "range/b"):
+        assert [body["active"] for body in h.bodies(f"alarm/{alarm}")] == [True, False]

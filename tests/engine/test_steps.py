@@ -173,3 +173,39 @@ def test_frames_of_a_record_equal_the_engines(tmp_path):
     frames = frames_of(config, config.models["m"], ["a", "b"], inputs)
     assert [{n: r.value for n, r in f.readings.items()} for f in frames] == [v for _, v in steps(h)]
     assert set(h.rejections) == {Reason.LATE, Reason.DUPLICATE, Reason.NOT_FINITE}
+
+
+def test_a_backlog_without_stamps_neither_closes_steps_nor_extends_a_held_value(tmp_path):
+    h = site(tmp_path, a="hold: true")
+    h.send("a", 10, 1)
+    h.send("b", 10, 7)
+    h.feed([Sample("a", at(59), 5.0, age=48)])
+    for seconds in (20, 30, 40, 50):
+        h.send("b", seconds, 7)
+        h.restart()
+    h.wait(25)
+    values = [values for _, values in steps(h)]
+    assert values == [{"a": 1, "b": 7}, *[{"b": 7}] * 4, {"a": 5}, {"a": 5}]
+    assert h.rejections == []
+
+
+def test_a_restart_in_a_long_silence_does_not_stop_the_steps(tmp_path):
+    h = site(tmp_path, a="hold: true")
+    h.send("a", 10, 1)
+    h.wait(3600)
+    before = len(steps(h))
+    h.restart()
+    h.wait(10)
+    assert len(steps(h)) == before + 1
+
+
+def test_a_new_model_is_given_the_values_that_are_held(tmp_path):
+    sensors = "sensors: {a: {error: 1, hold: true}, b: {error: 1, hold: true}, c: {error: 1}}\n"
+    h = Harness(tmp_path, sensors)
+    h.send("a", 1, 1)
+    h.send("b", 1, 2)
+    h.feed([Rejection(Reason.NULL, "", "b", at(2))])
+    h.restart(sensors + "models: {m: {kind: echo, step: 10s, inputs: [a, b, c]}}")
+    h.send("c", 500, 3)
+    h.finish()
+    assert steps(h) == [("08:20", {"a": 1, "c": 3})]

@@ -1,11 +1,12 @@
 import itertools
+import random
 
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
 from streamd.ingest import router as router_module
 from streamd.ingest.payloads import message
-from streamd.ingest.topics import FilterTree, without_covered
+from streamd.ingest.topics import FilterTree, disjoint, without_covered
 from tests.support.ingest import NOW, brief, router
 
 
@@ -87,3 +88,15 @@ def test_endless_topics_do_not_grow_the_router(monkeypatch):
     for number in range(500):
         assert names(decoder, f"t/{number}") == [(f"s/{number}", 1)]
     assert len(decoder._routes) <= 50
+
+
+def test_subscriptions_give_one_copy_of_every_wanted_topic():
+    rng = random.Random(0)
+    topics = ["/".join(t) for n in (1, 2, 3) for t in itertools.product("abc", repeat=n)]
+    for _ in range(300):
+        levels = [rng.choices("ab+", k=rng.randint(1, 3)) for _ in range(4)]
+        filters = ["/".join(each) + rng.choice(["", "", "/#"]) for each in levels]
+        kept = disjoint(filters)
+        for topic in topics:
+            copies = sum(topic_matches_sub(each, topic) for each in kept)
+            assert any(topic_matches_sub(each, topic) for each in filters) <= copies <= 1

@@ -189,3 +189,31 @@ def test_workers_do_not_outlive_a_killed_daemon(tmp_path, broker, client):
         assert children
         daemon.kill()
         wait_until(lambda: not any(map(is_running, children)), "the workers to end")
+
+
+def test_a_result_on_which_the_broker_hangs_up_blocks_no_other(tmp_path):
+    big = "b" * 150
+    config = f"""
+        mqtt: {{protocol: 3.1.1}}
+        sensors: {{level: {{topic: plant/level, error: 1}}, {big}: {{topic: big, error: 1}}}}
+        models: {{each: {{kind: signal, sensors: [level, {big}]}}}}
+    """
+    with (
+        Broker(tmp_path, "max_packet_size 400") as broker,
+        Client(broker) as client,
+        Daemon(tmp_path, broker.url, config) as daemon,
+    ):
+        client.sample("big", START, 1)
+        send_levels(client, range(5))
+        wait_for_numbers(client, 5)
+        assert big in daemon.wait_log("refused a publish")["topic"]
+        daemon.wait_metric("streamd_outbox_messages", 1)
+
+
+def test_samples_that_waited_through_a_stall_are_not_taken_as_fresh(tmp_path, broker, client):
+    with Daemon(tmp_path, broker.url, LEVEL) as daemon:
+        daemon.process.send_signal(signal.SIGSTOP)
+        client.publish("plant/level", "4")
+        time.sleep(2)
+        daemon.process.send_signal(signal.SIGCONT)
+        assert client.wait_for(plant.SIGNAL)[0]["values"]["level"]["upper"] > 4 + 10 * 2

@@ -59,6 +59,14 @@ def test_a_bad_config_changes_nothing(tmp_path, broker, client):
         assert client.wait_for("streamd/estimate/each/gone")[0]["seq"] == 1
 
 
+def test_standing_alarms_move_to_a_new_prefix(tmp_path, broker, client):
+    with Daemon(tmp_path, broker.url, BEFORE) as daemon:
+        client.sample("plant/gone", START, 5)
+        client.wait_for("streamd/alarm/range/gone")
+        daemon.reload(BEFORE.replace("plain_topics: true", "prefix: streamd/new"))
+        assert client.wait_for("streamd/new/alarm/range/gone")[0]["active"] is True
+
+
 def test_new_mqtt_settings_take_effect(tmp_path, broker, client):
     with Daemon(tmp_path, broker.url, BEFORE) as daemon:
         client.sample("plant/kept", START, 1)

@@ -13,7 +13,7 @@ from streamd.config.source import DEVICE_TYPES, NODE_TYPES, SPARKPLUG, sparkplug
 from streamd.ingest.payloads.message import Message, Target
 from streamd.ingest.payloads.sparkplug_schema import payload_class
 from streamd.ingest.samples import Input, Reason, Rejection
-from streamd.ingest.topics import FilterTree, name_suffix, without_covered
+from streamd.ingest.topics import FilterTree, disjoint, name_suffix
 from streamd.ingest.values import Unusable, show
 from streamd.timebase import SECOND, Micros
 
@@ -74,7 +74,7 @@ class SparkplugHost:
         self._addresses: FilterTree[Wanted] = FilterTree()
         for address, wanted in by_address.items():
             self._addresses.add(address, wanted)
-        self._filters = without_covered(map(_node_filter, by_address))
+        self._filters = disjoint(map(_node_filter, by_address))
         self._topics: FilterTree[None] = FilterTree()
         for topic_filter in self._filters:
             self._topics.add(topic_filter, None)
