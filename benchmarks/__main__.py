@@ -1,9 +1,20 @@
-"""`make bench`: run every benchmark, or those named, each in a process of its own."""
+"""`make bench`: run the speed benchmarks, or those named, each in a process of its own."""
 
 import os
 import subprocess
 import sys
 from pathlib import Path
+
+SPEED = [
+    "replay",
+    "live",
+    "soak",
+    "ingest",
+    "status_page",
+    "field_filter",
+    "arx_fit",
+    "bounds_speed",
+]
 
 
 def available():
@@ -12,7 +23,7 @@ def available():
 
 
 def main():
-    names = sys.argv[1:] or available()
+    names = sys.argv[1:] or SPEED
     if unknown := set(names).difference(available()):
         sys.exit(f"no benchmark is named {', '.join(unknown)}; there are {', '.join(available())}")
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}

@@ -77,7 +77,7 @@ def _cover(one: str, other: str) -> str | None:
     """Return the narrowest filter that covers two, or None if no topic matches both."""
     if one.startswith("$") != other.startswith("$"):
         return None
-    levels = []
+    levels: list[str] = []
     for a, b in zip_longest(one.split("/"), other.split("/")):
         if "#" in (a, b):
             return "/".join([*levels, "#"])

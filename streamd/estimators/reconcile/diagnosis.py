@@ -85,9 +85,9 @@ def diagnose(tail: Tail, input_limits: Floats, *, thorough: bool = False) -> Dia
         others = tuple(sample for sample in outliers if sample not in strays)
         stories += _stories(cleaned, input_limits, others, extra)
     lasting = min((s for s in stories if _has_lasted(s, len(tail))), key=_score, default=None)
-    is_fault = lasting is not None and lasting.matters and lasting.score < healthy
+    is_fault = bool(lasting is not None and lasting.matters and lasting.score < healthy)
     # A story that begins early would otherwise turn two bad samples into a fault.
-    is_fault = is_fault and min(stories, key=_score).onset <= len(tail) - SHORTEST_FAULT
+    is_fault = is_fault and int(min(stories, key=_score).onset) <= len(tail) - SHORTEST_FAULT
     best = (min((s for s in stories if s.signal == each), key=_score) for each in (INPUT, OUTPUT))
     return Diagnosis(outliers, tuple(best), is_fault)
 

@@ -113,7 +113,8 @@ class Record:
         eliminating the sample leaves enough digits.
         """
         spread = 1e4 * self.filled.var(axis=1)
-        return np.clip(spread, 1e7 * self.noise, 1e11 * self.noise)[:, None]
+        limited: Floats = np.clip(spread, 1e7 * self.noise, 1e11 * self.noise)
+        return limited[:, None]
 
     @cached_property
     def resting(self) -> Mask:

@@ -105,4 +105,4 @@ def persistence(innovations: Floats, span: int = 8) -> float:
         return 1.0
     totals = np.cumsum(innovations)
     sums = totals[span:] - totals[:-span]
-    return float(sums @ sums / len(sums) / span / max(np.mean(innovations**2), 1e-300))
+    return float(sums @ sums / len(sums) / span / max(float(np.mean(innovations**2)), 1e-300))

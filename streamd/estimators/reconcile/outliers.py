@@ -21,7 +21,7 @@ def inflation(record: Record, projection: Projection) -> Floats:
     """
     squares = (record.filled - projection.estimate) ** 2
     equation, unsure = projection.equation, projection.data.model_variance
-    as_input = np.roll(unsure, -equation.lags[INPUT]) / max(equation.b @ equation.b, 1e-300)
+    as_input = np.roll(unsure, -equation.lags[INPUT]) / max(float(equation.b @ equation.b), 1e-300)
     squares[INPUT] /= record.variances[INPUT] + as_input
     squares[OUTPUT] /= record.variances[OUTPUT] + unsure
     for row, known in zip(squares, record.present, strict=True):

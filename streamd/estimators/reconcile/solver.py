@@ -144,7 +144,7 @@ class Solution:
         """
         if not len(self.innovations):
             return np.inf
-        square = np.mean(self.innovations**2)
+        square = float(np.mean(self.innovations**2))
         spread = np.log(self.cleaned.factor.pivots[self._informative]).mean()
         each = spread + (np.log(max(square, _LEAST_MISFIT)) if rescaled else square)
         count = np.count_nonzero(self.record.present.all(axis=0) & ~self.record.broken)
