@@ -68,10 +68,12 @@ def against_the_baseline(folder, name):
     for effort, target in (("normal", "10 times, 1.05"), ("fast", "50 times")):
         (seconds,), results = timed_steps(snapshot(folder, name, effort=effort))
         ratios = widths(results)[is_open] / plain_widths[is_open]
+        # Only a later step has the tanks' balance to bound, which the baseline never does.
+        later = np.mean(timed_steps(snapshot(folder, name, 4, effort=effort))[0][1:])
         print(
             f"  {effort}: {seconds:.2f} s, {plain / seconds:.0f} times faster; width ratio median "
             f"{np.median(ratios):.3f}, mean {ratios.mean():.3f}, worst {ratios.max():.2f} "
-            f"(target: {target})",
+            f"(target: {target}); later steps {later:.2f} s, {plain / later:.0f} times faster",
             flush=True,
         )
 

@@ -61,15 +61,17 @@ def _print(batches: Iterator[list["Message"]], observers: Sequence[Observer]) ->
     """Return whether the end was reached. For the observers' sake it is, though nobody reads."""
     import orjson
 
-    options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
-    dumps, write = orjson.dumps, sys.stdout.buffer.write
+    write = sys.stdout.buffer.write
     try:
         for messages in batches:
             for observe in observers:
                 observe(messages)
-            write(
-                b"".join([dumps({"topic": t, "payload": b}, option=options) for t, b in messages])
-            )
+            if messages:
+                # One array, cut into lines, is faster than a call for each. No string can hold
+                # the seam, as its quotes would be escaped.
+                lines = [{"topic": topic, "payload": body} for topic, body in messages]
+                array = orjson.dumps(lines, option=orjson.OPT_SERIALIZE_NUMPY)
+                write(array[1:-1].replace(b'}},{"topic":', b'}}\n{"topic":') + b"\n")
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,8 @@
 """The `signal` kind: bounds and a filter for each sensor alone, at every sample."""
 
 from collections.abc import Mapping
+from functools import lru_cache
+from math import sqrt
 from typing import Any, Literal
 
 from pydantic import Field
@@ -41,16 +43,39 @@ class SignalSettings(ModelSettings):
         return problems
 
 
+@lru_cache(maxsize=256)
+def _blanks(
+    model: str, bounded: bool, noisy: bool, unit: str | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a message and its entry, to copy and fill in, which is faster than building them."""
+    body = {"model": model, "time": None, "seq": None, "quality": "good", "values": None}
+    fields = ["value", *["lower", "upper"] * bounded, *["sigma"] * noisy, "measured"]
+    entry = dict.fromkeys(fields) | ({"unit": unit} if unit else {})
+    return body | {"excluded": [], "diagnostics": {"correction": 1.0}}, entry
+
+
 class Signal:
     """One sensor of one signal model."""
 
-    __slots__ = ("_facts", "_tracker", "_unit", "bounded", "model", "sensor", "seq")
+    __slots__ = (
+        "_body",
+        "_bounded",
+        "_entry",
+        "_facts",
+        "_noisy",
+        "_tracker",
+        "_unit",
+        "model",
+        "sensor",
+        "seq",
+    )
 
     def __init__(self, model: str, settings: SignalSettings, name: str, sensor: SensorSettings):
         self.model, self.sensor, self._unit = model, name, sensor.unit
         self.seq = 0
         error = sensor.error
-        self.bounded = error is not None
+        self._bounded, self._noisy = error is not None, sensor.has_noise
+        self._body, self._entry = _blanks(model, self._bounded, self._noisy, sensor.unit)
         rate = settings.max_rate if sensor.max_rate is None else sensor.max_rate
         self._tracker = ScalarTracker(
             error, sensor.sigma, rate, settings.window, settings.reacquire
@@ -60,35 +85,25 @@ class Signal:
 
     def step(self, time: Micros, reading: float, age: float) -> dict[str, Any]:
         """Take a sample that is newer than the last, and return the estimate message."""
-        tracker = self._tracker
-        used = tracker.update(time, reading, age)
+        tracker, entry, body = self._tracker, self._entry.copy(), self._body.copy()
+        if not tracker.update(time, reading, age):
+            body["quality"], body["excluded"] = "uncertain", [self.sensor]
+        elif tracker.correction != 1.0:
+            body["diagnostics"] = {"correction": tracker.correction}
         value = tracker.value
-        entry: dict[str, Any]
-        if self.bounded:
-            lower, upper = tracker.lower, tracker.upper
-            entry = {
-                "value": lower if value < lower else upper if value > upper else value,
-                "lower": lower,
-                "upper": upper,
-                "sigma": tracker.variance**0.5,
-                "measured": reading,
-            }
-        elif tracker.variance:
-            entry = {"value": value, "sigma": tracker.variance**0.5, "measured": reading}
+        if self._bounded:
+            entry["lower"] = lower = tracker.lower
+            entry["upper"] = upper = tracker.upper
+            value = lower if value < lower else upper if value > upper else value
+        if self._noisy:
+            entry["value"], entry["sigma"] = value, sqrt(tracker.variance)
         else:
-            entry = {"value": reading, "measured": reading}
-        if self._unit:
-            entry["unit"] = self._unit
-        self.seq += 1
-        return {
-            "model": self.model,
-            "time": rfc3339(time),
-            "seq": self.seq,
-            "quality": "good" if used else "uncertain",
-            "values": {self.sensor: entry},
-            "excluded": [] if used else [self.sensor],
-            "diagnostics": {"correction": tracker.correction},
-        }
+            entry["value"] = reading
+        entry["measured"] = reading
+        self.seq = body["seq"] = self.seq + 1
+        body["time"] = rfc3339(time)
+        body["values"] = {self.sensor: entry}
+        return body
 
     def fault(self, reading: float) -> Finding:
         """Describe the reading that was just set aside."""
