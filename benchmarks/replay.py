@@ -11,7 +11,7 @@ from filterpy.kalman import KalmanFilter
 from tests.support.daemon import STREAMD
 from tests.support.engine import START
 
-SENSORS, ROWS, BASELINE_ROWS, ROUNDS = 1000, 1000, 200, 3
+SENSORS, ROWS, BASELINE_ROWS, ROUNDS = 1000, 1000, 200, 5
 
 
 def write_site(folder, readings):

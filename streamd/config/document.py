@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ def read_document(path: Path) -> Document:
     text = _tidy(_decode(raw, path))
     document = Document()
     try:
-        roots = list(yaml.compose_all(text, Loader=yaml.BaseLoader))
+        roots = _compose(text)
         roots = [root for root in roots if root.value != ""]
         if len(roots) > 1:
             raise yaml.MarkedYAMLError(None, None, "expected one document", roots[1].start_mark)
@@ -53,6 +54,23 @@ def read_document(path: Path) -> Document:
     except RecursionError as error:
         raise UserError(f"{path}:1: nested more than {_MAX_DEPTH} levels deep") from error
     return document
+
+
+def _compose(text: str) -> list[yaml.Node]:
+    """libyaml parses a large site many times faster, but words its errors less well.
+
+    Its own composer is not used, as deep nesting would overflow the C stack.
+    """
+    if yaml.__with_libyaml__:
+
+        class Loader(yaml.composer.Composer, yaml.CBaseLoader):
+            def __init__(self, stream: str) -> None:
+                yaml.CBaseLoader.__init__(self, stream)
+                yaml.composer.Composer.__init__(self)
+
+        with suppress(yaml.YAMLError, UnicodeError):
+            return list(yaml.compose_all(text, Loader=Loader))
+    return list(yaml.compose_all(text, Loader=yaml.BaseLoader))
 
 
 def _decode(raw: bytes, path: Path) -> str:
@@ -104,7 +122,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
         problem = f"nested more than {_MAX_DEPTH} levels deep, or over {_MAX_NODES:,} values"
         raise yaml.MarkedYAMLError(None, None, problem, node.start_mark)
     if isinstance(node, yaml.ScalarNode):
-        return None if node.style is None and node.value in _NULLS else node.value
+        return None if not node.style and node.value in _NULLS else node.value
     if isinstance(node, yaml.SequenceNode):
         for index, item in enumerate(node.value):
             document.lines[*path, index] = item.start_mark.line + 1
