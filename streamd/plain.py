@@ -4,10 +4,13 @@ import base64
 from typing import Any
 
 import numpy as np
+import orjson
 from numpy.typing import ArrayLike, NDArray
 
 Plain = Any
 Floats = NDArray[np.float64]
+JSON_OPTIONS = orjson.OPT_SERIALIZE_NUMPY
+"""For every dump of state or messages, which may hold NumPy's numbers."""
 
 
 def pack(values: ArrayLike) -> Plain:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import orjson
 
-from streamd.plain import Plain
+from streamd.plain import JSON_OPTIONS, Plain
 
 Key = tuple[str, str]
 Records = Mapping[Key, bytes]
@@ -49,7 +49,7 @@ class Changes:
         """Return each changed record, or None for a deleted one, and start afresh."""
         touched, self._touched = self._touched, {}
         return {
-            key: orjson.dumps(save(), option=orjson.OPT_SERIALIZE_NUMPY) if save else None
+            key: orjson.dumps(save(), option=JSON_OPTIONS) if save else None
             for key, save in touched.items()
         }
 

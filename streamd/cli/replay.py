@@ -61,6 +61,8 @@ def _print(batches: Iterator[list["Message"]], observers: Sequence[Observer]) ->
     """Return whether the end was reached. For the observers' sake it is, though nobody reads."""
     import orjson
 
+    from streamd.plain import JSON_OPTIONS
+
     write = sys.stdout.buffer.write
     try:
         for messages in batches:
@@ -70,7 +72,7 @@ def _print(batches: Iterator[list["Message"]], observers: Sequence[Observer]) ->
                 # One array, cut into lines, is faster than a call for each. No string can hold
                 # the seam, as its quotes would be escaped.
                 lines = [{"topic": topic, "payload": body} for topic, body in messages]
-                array = orjson.dumps(lines, option=orjson.OPT_SERIALIZE_NUMPY)
+                array = orjson.dumps(lines, option=JSON_OPTIONS)
                 write(array[1:-1].replace(b'}},{"topic":', b'}}\n{"topic":') + b"\n")
         sys.stdout.flush()
     except BrokenPipeError:

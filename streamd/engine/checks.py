@@ -84,12 +84,9 @@ class SensorChecks:
 
     def follow_settings(self) -> bool:
         """Judge the sensor by settings that may have been edited, as no sample may ever come."""
-        if self.silent == "overdue" and not self.stale_after:
+        if edited := self.silent == "overdue" and not self.stale_after:
             self.silent = None
             self._board.report(self._of_silence, self.heard, ())
-            edited = True
-        else:
-            edited = False
         faults = self._faults_of_value()
         if {fault.kind for fault in faults} != {f.kind for f in self._of_value.findings()}:
             self._board.report(self._of_value, self._checked, faults)

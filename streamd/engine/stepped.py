@@ -13,9 +13,9 @@ from streamd.alarms.board import AlarmBoard
 from streamd.config.settings import Config
 from streamd.engine.frames import Framer
 from streamd.engine.messages import Message, topic_of
-from streamd.engine.steps import JSON_OPTIONS, Job, Outcome
+from streamd.engine.steps import Job, Outcome
 from streamd.models.base import Frame, Model, Reading, SteppedSettings
-from streamd.plain import Plain
+from streamd.plain import JSON_OPTIONS, Plain
 from streamd.state import Changes, Saved
 from streamd.timebase import rfc3339
 

@@ -9,9 +9,8 @@ import orjson
 
 from streamd.engine.messages import Body, result_fields
 from streamd.models.base import Finding, Frame, Model, StepResult
+from streamd.plain import JSON_OPTIONS
 from streamd.timebase import Micros
-
-JSON_OPTIONS = orjson.OPT_SERIALIZE_NUMPY
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from paho.mqtt.client import MQTTMessage
 from streamd.config.loader import Site
 from streamd.engine.core import Engine
 from streamd.engine.messages import Message
-from streamd.engine.steps import JSON_OPTIONS
-from streamd.plain import Plain
+from streamd.plain import JSON_OPTIONS, Plain
 from streamd.service import plain_topics
 from streamd.service.connection import Connection
 from streamd.service.logs import log

@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamd.errors import UserError
-from streamd.plain import Plain
+from streamd.plain import JSON_OPTIONS, Plain
 from streamd.status.listing import Query
 from streamd.status.views import Views
 
@@ -66,7 +66,7 @@ def _json(views: Views, view: Callable[[Query], Plain]) -> Handler:
             status, answer = 200, view(Query.parse(request.query))
         except UserError as error:
             status, answer = 400, {"error": str(error)}
-        body = orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
+        body = orjson.dumps(answer, option=JSON_OPTIONS)
         return web.Response(
             status=status, body=body, content_type="application/json", headers=_HEADERS
         )

@@ -5,8 +5,9 @@ import pickle
 import orjson
 
 from streamd.engine.core import Engine
-from streamd.engine.steps import JSON_OPTIONS, run_pickled
+from streamd.engine.steps import run_pickled
 from streamd.ingest.samples import Sample
+from streamd.plain import JSON_OPTIONS
 from streamd.timebase import from_seconds
 from tests.support.models import site_from
 
