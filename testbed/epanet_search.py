@@ -157,7 +157,11 @@ class _Network:
                 x, y = np.transpose([en.getcurvevalue(self._project, curve, k) for k in points])
                 if len(x) == 1 or (len(x) == 3 and not x[0]):
                     top = y[0] * (4 / 3 if len(x) == 1 else 1)
-                    power = np.log((top - y[2]) / (top - y[1])) / np.log(x[2] / x[1]) if len(x) > 1 else 2
+                    power = (
+                        np.log((top - y[2]) / (top - y[1])) / np.log(x[2] / x[1])
+                        if len(x) > 1
+                        else 2
+                    )
                     slopes[link] = power * abs(top - loss[link]) / flow[link]
                 else:
                     piece = np.clip(np.searchsorted(x, flow[link]) - 1, 0, len(x) - 2)
@@ -221,7 +225,9 @@ def head_ranges(inp, readings, nodes, *, head_loss=0.002, pump_head=0.02):
         found = np.full((2, len(nodes)), np.nan)
         for place in places:
             for heads in (*_descend(network, place, 1), *_descend(network, place, -1)):
-                found = np.array([np.fmin(found[0], heads[places]), np.fmax(found[1], heads[places])])
+                found = np.array(
+                    [np.fmin(found[0], heads[places]), np.fmax(found[1], heads[places])]
+                )
         en.closeH(project)
     return found
 
@@ -240,7 +246,8 @@ def _descend(network, node, sign):
         margin = 0.002 * (np.abs(gauges).sum(axis=1) > 0.1)
         inside = np.array([(lower - reads) / width + margin, (upper - reads) / width - margin])
         answer = linprog(
-            np.r_[gradient / np.abs(gradient).sum(), 0 * width, np.full(2 * len(width), 30.0)] * 1e3,
+            np.r_[gradient / np.abs(gradient).sum(), 0 * width, np.full(2 * len(width), 30.0)]
+            * 1e3,
             A_eq=np.c_[gauges, -eye, eye, -eye],
             b_eq=0 * width,
             bounds=np.c_[limits, inside, np.tile([[0], [np.inf]], 2 * len(width))].T,

@@ -33,6 +33,10 @@ class Curve(ABC):
         Ends may be infinite; NaN in the answer is read as no bound, and numpy is kept quiet.
         """
 
+    def image(self, lower: Floats, upper: Floats) -> Box:
+        """Bound f(x) over lower <= x <= upper."""
+        return self.support(lower, upper, np.zeros(lower.shape))
+
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         """Narrow [lower, upper] to hold every x in it with least <= f(x) <= most."""
         shares = np.linspace(0, 1, _SLICES + 1).reshape(-1, *[1] * lower.ndim)
@@ -91,6 +95,10 @@ class SignedPower(Explicit):
     def turning_points(self, slope: Floats) -> Sequence[Floats | float]:
         x = (slope / (self.scale * self.exponent)) ** np.divide(1.0, self.exponent - 1.0)
         return x, -x
+
+    def image(self, lower: Floats, upper: Floats) -> Box:
+        low, high = _outward(self.value(lower), self.value(upper))
+        return np.minimum(low, 1e300), np.maximum(high, -1e300)
 
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         y = np.array([least, most]) / self.scale

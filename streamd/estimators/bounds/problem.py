@@ -10,6 +10,7 @@ box, however wide, to whatever no curve, product or row bounds from the others.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -110,6 +111,15 @@ class Contractor(Protocol):
         """Narrow a box of the stage in place, and cut off none of the stage's points in it."""
 
 
+class Depth(IntEnum):
+    """How much work a sweeper spends on one bound."""
+
+    ROUGH = 0
+    FINE = 1
+    WEIGHED = 2
+    """With the readings weighed against each other, as a linear program does."""
+
+
 class Sweeper(Protocol):
     """A plant's own way to bound some of its columns, far quicker than a linear program each."""
 
@@ -117,7 +127,11 @@ class Sweeper(Protocol):
     def columns(self) -> Indices:
         """Those that it bounds, or leaves to propagation with nothing lost."""
 
-    def narrow(self, box: Floats, columns: Indices, *, fine: bool) -> float:
+    @property
+    def boundary(self) -> Indices:
+        """Those of them that are no drivers, and yet matter to other bounds or to a test."""
+
+    def narrow(self, box: Floats, columns: Indices, depth: Depth) -> float:
         """Narrow those columns of a box in place, like a `Contractor`, and return the work."""
 
 

@@ -59,7 +59,7 @@ def _shares(facets: int) -> Floats:
 def _curve_rows(group: Curves, box: Floats, facets: int) -> Linear:
     lower, upper = box[:, group.inputs]
     x = np.minimum(lower + _shares(facets or 4) * (upper - lower), upper)
-    low, high = group.curve.support(x, x, np.zeros(x.shape))
+    low, high = group.curve.image(x, x)
     low = np.minimum(low * group.gain_lower, low * group.gain_upper)
     high = np.maximum(high * group.gain_lower, high * group.gain_upper)
     if facets:

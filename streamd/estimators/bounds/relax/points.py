@@ -48,7 +48,7 @@ def has_point(system: System, box: Floats, budget: Budget) -> bool:
 
 
 def _band(group: Curves, x: Floats) -> Floats:
-    ends = np.array(group.curve.support(x, x, np.zeros(x.shape)))
+    ends = np.array(group.curve.image(x, x))
     corners = np.array([ends * group.gain_lower, ends * group.gain_upper])
     return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 

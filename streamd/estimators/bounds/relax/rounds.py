@@ -17,6 +17,7 @@ from scipy import sparse
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.lp.program import Program
 from streamd.estimators.bounds.lp.simplex import Polytope
+from streamd.estimators.bounds.problem import Depth
 from streamd.estimators.bounds.relax.envelopes import relax
 from streamd.estimators.bounds.relax.propagation import propagate
 from streamd.estimators.bounds.relax.system import System
@@ -102,14 +103,14 @@ def contract(system: System, box: Floats, budget: Budget) -> None:
 
 
 def plant_round(
-    system: System, box: Floats, columns: Indices, budget: Budget, *, fine: bool = False
+    system: System, box: Floats, columns: Indices, budget: Budget, depth: Depth = Depth.ROUGH
 ) -> Floats:
     """Bound the columns by the plant's own sweepers, and return their gains."""
     before = box[:, columns]
     for sweeper, place in system.sweepers:
         part = box[:, place]
         own = np.flatnonzero(np.isin(place, columns))
-        budget.charge(system, sweeper.narrow(part, own, fine=fine) if len(own) else 0.0)
+        budget.charge(system, sweeper.narrow(part, own, depth) if len(own) else 0.0)
         box[:, place] = part
     settle(system, box)
     return gains(before, box[:, columns])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.problem import Stage
+from streamd.estimators.bounds.problem import Depth, Stage
 from streamd.estimators.bounds.relax.branching import shave, try_modes
 from streamd.estimators.bounds.relax.points import has_point
 from streamd.estimators.bounds.relax.rounds import (
@@ -39,7 +39,7 @@ _DENSER = 4000
 """Above so many columns, the factors grow faster than the system."""
 _PARTS, _PART_SETTLED, _PART_UNSETTLED = 4, 0.04, 0.4
 """From the second on, a part is the last if its mean and greatest gain are below these."""
-_FINE_SWEEPS = 2
+_FINE_SWEEPS, _FINELY_SETTLED = 2, 0.03
 _SHAVING = 0.25
 _SETTLED = 0.01
 """A column that gains less than this in a sweep sits the next ones out."""
@@ -161,10 +161,18 @@ def _swept_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -
     gained = sweep_until_settled(system, box, budget, None if budget.is_reported else wanted)
     if _affords(system, len(system.drivers)):
         strip_rounds(system, box, system.drivers, budget)
-    is_fine = budget.effort != "fast"
-    for _ in range(_FINE_SWEEPS * is_fine):
-        sweep(system, box, np.intersect1d(system.drivers, system.swept), budget, fine=True)
-    plant_round(system, box, wanted, budget, fine=is_fine)
+    if budget.effort == "fast":
+        plant_round(system, box, wanted, budget)
+        return gained < SETTLED
+    # Where every bound gets its linear programs, they weigh the readings.
+    depth = Depth.FINE if _affords(system, len(system.drivers), _REPEATED) else Depth.WEIGHED
+    own = np.intersect1d(system.drivers, system.swept)
+    sweep(system, box, own, budget, Depth.FINE)
+    for _ in range(_FINE_SWEEPS):
+        if sweep(system, box, own, budget, depth) < _FINELY_SETTLED:
+            break
+    sweep(system, box, own, budget, Depth.FINE)
+    plant_round(system, box, np.setdiff1d(wanted, own), budget, depth)
     return gained < SETTLED
 
 

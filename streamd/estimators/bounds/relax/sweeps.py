@@ -7,7 +7,7 @@ others, and run only as often as they gain.
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.problem import indices
+from streamd.estimators.bounds.problem import Depth, indices
 from streamd.estimators.bounds.relax.branching import try_modes
 from streamd.estimators.bounds.relax.rounds import (
     Budget,
@@ -42,6 +42,10 @@ def sweep_until_settled(
     """
     own = np.intersect1d(system.drivers, system.swept)
     passive = np.setdiff1d(system.swept, own)
+    boundary = [at[each.boundary] for each, at in system.sweepers]
+    watched = np.intersect1d(
+        passive, np.concatenate([*boundary, indices(() if goal is None else goal)])
+    )
     settled = _ROUGHLY_SETTLED if budget.effort == "fast" else SETTLED
     gained = general = contracted = 1.0
     contract(system, box, budget)
@@ -56,7 +60,7 @@ def sweep_until_settled(
         if not (is_last or general > _GENERAL_GAIN or turn % _GENERAL_EVERY == 0):
             continue
         before, modes = box.copy(), box[1, system.modes.indicator].sum()
-        plant_round(system, box, passive, budget)
+        plant_round(system, box, watched, budget)
         _other_drivers(system, box, budget, with_modes=gained < _COLLAPSING)
         if contracted > _CONTRACTING or box[1, system.modes.indicator].sum() < modes:
             start = box.copy()
@@ -70,7 +74,7 @@ def sweep_until_settled(
 
 
 def sweep(
-    system: System, box: Floats, columns: Indices, budget: Budget, *, fine: bool = False
+    system: System, box: Floats, columns: Indices, budget: Budget, depth: Depth = Depth.ROUGH
 ) -> float:
     """Bound each column once, and return their mean gain.
 
@@ -78,7 +82,7 @@ def sweep(
     """
     before, chunks = box.copy(), min(1 + len(columns) // _CHUNK, _MOST_CHUNKS)
     for k in range(chunks):
-        plant_round(system, box, columns[k::chunks], budget, fine=fine)
+        plant_round(system, box, columns[k::chunks], budget, depth)
     return _mean_gain(before, box, columns)
 
 

@@ -17,6 +17,8 @@ each anchor, which is a node that is held at a bound of its head:
 The signs of mu and lambda say which edge of its band each pipe takes in the worst case, and which
 end of its box each withdrawal. One Newton step of that network, with the same factors, gives new
 conductances and anchors. Each lane goes from one target to its neighbour, and starts from there.
+
+Leaks whose total is bounded count once, at the node with the greatest lambda.
 """
 
 from typing import Any, NamedTuple
@@ -38,7 +40,7 @@ from streamd.estimators.bounds.lp.lanes import (
 
 NEVER, MAYBE, ALWAYS = 0, 1, 2
 """Whether a node is an anchor. The withdrawal of one that always is does not count."""
-_HELD, _LOOSE = 1e4, 1e-10
+HELD, LOOSE = 1e4, 1e-10
 """G for an anchor and for any other node, against the conductance of the node's pipes."""
 _CORNERS = 12
 
@@ -55,6 +57,10 @@ class Graph(NamedTuple):
     is roughly l = y + m (q - x) - k max(x - q, 0)^2."""
     nodes: Floats
     """(nodes, 5): the box of the withdrawal, that of the head, and NEVER, MAYBE or ALWAYS."""
+    leaking: Offsets
+    """The nodes that may withdraw more."""
+    leak: Floats
+    """(2,): the box of what they do together, which is not negative."""
 
 
 class Lanes(NamedTuple):
@@ -101,9 +107,9 @@ def maximise(
                 _worst_case(graph, pattern, at)
             if iteration or not batch:
                 _linearise(graph, pattern, at)
-            _adjoint(graph, pattern, at)
+            solve_adjoint(graph, pattern, at)
             if iteration:
-                bound = _certify(graph, at)
+                bound = certify(graph, at)
                 best = above(best, bound, bound, best)
         put(found, batch, best)
         for lane in range(WIDTH):
@@ -111,7 +117,7 @@ def maximise(
 
 
 @helper
-def _edge(edges: Floats, e: int, side: Any, flow: Any) -> tuple[Any, Any]:
+def edge(edges: Floats, e: int, side: Any, flow: Any) -> tuple[Any, Any]:
     """Return the loss and its slope on the upper edge, where side is 1, or else on the lower."""
     before = above(side, 0.0, edges[e, 0, 0], edges[e, 1, 0]) - side * flow
     slope = above(side, 0.0, edges[e, 0, 2], edges[e, 1, 2])
@@ -123,13 +129,13 @@ def _edge(edges: Floats, e: int, side: Any, flow: Any) -> tuple[Any, Any]:
 @helper
 def _linearise(graph: Graph, pattern: Pattern, at: Lanes) -> None:
     """Factorise the Laplacian for the slopes at the present flows."""
-    start, end, _, edges, _ = graph
+    start, end, edges = graph.start, graph.end, graph.edges
     flow, side, conductance, held, ground, _, _, residual, _, factor = at
     diagonal, slot = pattern.column_start, pattern.slot
     for p in range(len(factor)):
         put(factor, p, spread(0.0))
     for e in range(len(start)):
-        g = 1.0 / _edge(edges, e, get(side, e), get(flow, e))[1]
+        g = 1.0 / edge(edges, e, get(side, e), get(flow, e))[1]
         put(conductance, e, g)
         i, j, p = diagonal[start[e]], diagonal[end[e]], slot[3 * e + 1]
         put(factor, i, get(factor, i) + g)
@@ -137,13 +143,13 @@ def _linearise(graph: Graph, pattern: Pattern, at: Lanes) -> None:
         put(factor, p, get(factor, p) - g)
     for k in range(len(held)):
         own = get(factor, diagonal[k])
-        put(ground, k, own * above(get(held, k), 0.0, _HELD, _LOOSE))
+        put(ground, k, own * above(get(held, k), 0.0, HELD, LOOSE))
         put(factor, diagonal[k], own + get(ground, k))
     factorise(pattern, factor, residual)
 
 
 @helper
-def _adjoint(graph: Graph, pattern: Pattern, at: Lanes) -> None:
+def solve_adjoint(graph: Graph, pattern: Pattern, at: Lanes) -> None:
     start, end, price, cost, conductance = graph.start, graph.end, at.price, at.cost, at.conductance
     for k in range(len(price)):
         put(price, k, 0.0 - get(cost, len(start) + k))
@@ -157,15 +163,20 @@ def _adjoint(graph: Graph, pattern: Pattern, at: Lanes) -> None:
 @helper
 def _worst_case(graph: Graph, pattern: Pattern, at: Lanes) -> None:
     """Take a Newton step, q' = q + g (dh - l(q)), in the network that the signs pick."""
-    start, end, _, edges, nodes = graph
+    start, end, _, edges, nodes, leaking, _ = graph
     flow, side, conductance, held, ground, price, head, _, cost, factor = at
     for k in range(len(nodes)):
         drawn = above(get(price, k), 0.0, nodes[k, 1], nodes[k, 0])
         put(head, k, get(ground, k) * above(get(price, k), 0.0, nodes[k, 2], nodes[k, 3]) - drawn)
+    top, left = _worst_leak(graph, price)
+    for k in leaking:
+        drawn = above(top, get(price, k), 0.0, left)
+        put(head, k, get(head, k) - drawn)
+        left -= drawn
     for e in range(len(start)):
         i, j = start[e], end[e]
         put(side, e, above(get(price, j) - get(price, i), get(cost, e), 1.0, -1.0))
-        offset = get(flow, e) - get(conductance, e) * _edge(edges, e, get(side, e), get(flow, e))[0]
+        offset = get(flow, e) - get(conductance, e) * edge(edges, e, get(side, e), get(flow, e))[0]
         put(flow, e, offset)
         put(head, i, get(head, i) - offset)
         put(head, j, get(head, j) + offset)
@@ -180,17 +191,28 @@ def _worst_case(graph: Graph, pattern: Pattern, at: Lanes) -> None:
 
 
 @helper
-def _certify(graph: Graph, at: Lanes) -> Any:
+def _worst_leak(graph: Graph, price: Floats) -> tuple[Any, Any]:
+    """Return the greatest lambda among the nodes that may leak, and the outflow that goes there."""
+    top = spread(-1e300)
+    for k in graph.leaking:
+        top = above(top, get(price, k), top, get(price, k))
+    return top, above(top, 0.0, graph.leak[1], graph.leak[0])
+
+
+@helper
+def certify(graph: Graph, at: Lanes) -> Any:
     """Sum the bound, with lambda = 0 at the anchors. `size` bounds every term that is rounded.
 
     A lane whose arithmetic fails gives NaN or infinity, which improves nothing.
     """
-    start, end, corners, _, nodes = graph
+    start, end, corners, _, nodes, _, _ = graph
     _, _, conductance, held, _, solved, price, residual, cost, _ = at
-    most = size = spread(0.0)
     for k in range(len(nodes)):
         put(price, k, above(get(held, k), 0.0, 0.0, get(solved, k)))
         put(residual, k, get(cost, len(start) + k))
+    top, outflow = _worst_leak(graph, price)
+    most = top * outflow
+    size = magnitude(most)
     for e in range(len(start)):
         i, j = start[e], end[e]
         a = get(cost, e) + (get(price, i) - get(price, j))
@@ -200,8 +222,8 @@ def _certify(graph: Graph, at: Lanes) -> Any:
             other = a * corners[e, 0, corner] + mu * corners[e, 1, corner]
             term = above(other, term, other, term)
         most += term
-        size += (_size(a) + _size(get(cost, e))) * corners[e, 0, _CORNERS]
-        size += _size(mu) * corners[e, 1, _CORNERS]
+        size += (magnitude(a) + magnitude(get(cost, e))) * corners[e, 0, _CORNERS]
+        size += magnitude(mu) * corners[e, 1, _CORNERS]
         put(residual, i, get(residual, i) - mu)
         put(residual, j, get(residual, j) + mu)
     for k in range(len(nodes)):
@@ -209,10 +231,10 @@ def _certify(graph: Graph, at: Lanes) -> Any:
         drawn = y * above(y, 0.0, nodes[k, 1], nodes[k, 0])
         most += drawn + r * above(r, 0.0, nodes[k, 3], nodes[k, 2])
         reach = abs(nodes[k, 2]) + abs(nodes[k, 3])
-        size += _size(drawn) + _size(get(cost, len(start) + k)) * reach
+        size += magnitude(drawn) + magnitude(get(cost, len(start) + k)) * reach
     return most + size * (2 * EPSILON * (len(start) + len(nodes) + 8)) + 1e-200
 
 
 @helper
-def _size(value: Any) -> Any:
+def magnitude(value: Any) -> Any:
     return above(value, 0.0, value, 0.0 - value)

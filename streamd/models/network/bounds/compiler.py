@@ -233,9 +233,7 @@ class _Step:
     def _storage_and_leak(self) -> tuple[Indices, int]:
         if self._present is None:
             storage = self._tanks.add_storage(self.builder, self.hydraulics.head[self._plant.tanks])
-            total = self.builder.variable(0.0, self._compiler.extent.leak_limits.sum())
-            self.builder.row(dict.fromkeys(self.hydraulics.leak, 1.0) | {total: -1.0}, 0.0, 0.0)
-            self._present = storage, total
+            self._present = storage, self.hydraulics.total_leak
         return self._present
 
     def look_back(self, inflow_bounds: Sequence[TankInflowBounds]) -> None:

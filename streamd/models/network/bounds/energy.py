@@ -35,8 +35,9 @@ _UNDECIDED = 1.0
 _ITERATIONS = 12
 _BISECTIONS = 16
 _SLICES = np.linspace(0, 1, 9)[:, None]
-_PROBES = 3.0 ** np.arange(-2, 2)
-"""The flows y that are tried, in multiples of a first guess."""
+_PROBES, _ALWAYS = 3.0 ** np.arange(-2, 8), 3
+"""The flows y that are tried, in multiples of a first guess. After so many, only while that gains:
+trunk mains need a far greater one than other pipes."""
 
 
 @dataclass(frozen=True)
@@ -124,13 +125,15 @@ class _Graph:
         energy += _sums(part, missed, self._parts)
         guess = self._first_guess(energy, reference)
         depth = np.full(self._count, np.inf)
-        for probe in _PROBES[:, None] * guess:
+        for turn, probe in enumerate(_PROBES[:, None] * guess, 1):
             y = probe[part[pipes.start]]
             extra = np.array([cost(reference + y), cost(reference - y)]) - resting
             # u_j counts only for the part of y that node j does not have to spare.
             starts = most * np.clip(probe[part] + shortfall, 0.0, probe[part])
             path = self._shortest(extra[:, self._open].ravel(), starts)
-            depth = np.fmin(depth, (energy[part] + path) / probe[part])
+            before, depth = depth, np.fmin(depth, (energy[part] + path) / probe[part])
+            if turn >= _ALWAYS and not (depth < 0.8 * before).any():
+                break
         return np.asarray(heads - depth * (1 + 1e-6) - MARGIN * (1 + np.abs(heads)))
 
     def _area(self, x: Floats, drop: Floats, first: Floats, top: Floats, error: Floats) -> Floats:

@@ -6,7 +6,7 @@ come from the zone as a whole. So the mean work for one bound does not grow with
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +14,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from streamd.core.plain import Indices, Mask
+from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.lp import cholesky
 from streamd.estimators.bounds.lp.lanes import Offsets
-from streamd.models.network.bounds.pipes import Pipes
+from streamd.models.network.bounds.pipes import Balances, PipeNetwork, Pipes
 
 _LARGEST = 1000
 """The nodes of a zone that is not split."""
-_PART, _CORE = 350, 150
+_PART, _CORE = 220, 100
 """The nodes of one part of a larger zone, and the most of its core."""
+_CELL = 150
+"""The most nodes whose bounds weigh the same gauges."""
 _PIPE_WORK = 40
 _ZONE_WORK = 5e4
 """What the zone as a whole may add to the mean work of an iteration."""
@@ -45,6 +47,10 @@ class Region:
     """For each of those, -1 if the walk goes against the pipe, and otherwise 1."""
     in_series: Mask
     """For each of those, whether it is a pipe that only continues the one before."""
+    graph: sparse.csr_array
+    balances: Balances
+    share: float = 1.0
+    """Of the bounds that are asked for, those that it has time for."""
 
     @cached_property
     def work(self) -> int:
@@ -52,9 +58,16 @@ class Region:
         return _PIPE_WORK * len(self.pipes) + cholesky.operations(self.pattern)
 
     @property
-    def share(self) -> float:
-        """Of the bounds that are asked for, those that it has time for."""
-        return 1.0 if len(self.nodes) <= _LARGEST else min(_ZONE_WORK / self.work, 1.0)
+    def is_first(self) -> bool:
+        """Whether it spans other regions, which then start from its bounds."""
+        return self.share < 1
+
+    @cached_property
+    def cells(self) -> list[tuple[Mask, Floats]]:
+        """Compact parts of the walk, each with the mean hops from it to every node."""
+        node = np.r_[self.start, : len(self.nodes)][self.walk]
+        cores = _cores(self.graph, np.unique(node), _CELL)
+        return [(np.isin(node, core), _mean_hops(self.graph, core)) for core in cores]
 
 
 def without_branches(pipes: Pipes, chosen: Mask, kept: Mask) -> Mask:
@@ -68,27 +81,51 @@ def without_branches(pipes: Pipes, chosen: Mask, kept: Mask) -> Mask:
         chosen &= ~(is_leaf[pipes.start] | is_leaf[pipes.end])
 
 
-def regions_of(pipes: Pipes, chosen: Mask, is_end: Mask) -> Iterator[Region]:
+def regions_of(network: PipeNetwork, chosen: Mask, is_end: Mask) -> Iterator[Region]:
     """Cover the chosen pipes. `is_end` marks the sources, and the nodes with other links."""
-    start, end, count = pipes.start[chosen], pipes.end[chosen], len(is_end)
+    pipes = network.pipes
+    graph, zones = _zones(pipes, chosen, len(is_end))
+    for members in zones:
+        whole = _region(network, chosen, is_end, graph, members, members)
+        if len(members) <= _LARGEST or whole.work <= _ZONE_WORK:
+            yield whole
+            continue
+        yield replace(whole, share=_ZONE_WORK / whole.work)
+        for core in _cores(graph, members, _CORE):
+            nearest = np.argsort(_hops(graph, core), kind="stable")
+            yield _region(network, chosen, is_end, graph, nearest[:_PART], core)
+
+
+def in_large_zone(pipes: Pipes, kept: Mask) -> Mask:
+    """Mark the nodes of the zones that may be split."""
+    chosen, marked = without_branches(pipes, pipes.flow >= 0, kept), np.zeros(len(kept), dtype=bool)
+    for members in _zones(pipes, chosen, len(kept))[1]:
+        marked[members] = len(members) > _LARGEST
+    return marked
+
+
+def _zones(pipes: Pipes, chosen: Mask, count: int) -> tuple[sparse.csr_array, list[Indices]]:
+    """Return the graph of the chosen pipes, and the nodes of each of its connected parts."""
+    start, end = pipes.start[chosen], pipes.end[chosen]
     graph = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(count, count))
     graph = sparse.csr_array(graph + graph.T)
     zone = csgraph.connected_components(graph)[1]
-    for label in np.unique(zone[start]):
-        members = np.flatnonzero(zone == label)
-        yield (whole := _region(pipes, chosen, is_end, graph, members, members))
-        for core in _cores(graph, members) if whole.share < 1 else ():
-            nearest = np.argsort(_hops(graph, core), kind="stable")
-            yield _region(pipes, chosen, is_end, graph, nearest[:_PART], core)
+    return graph, [np.flatnonzero(zone == label) for label in np.unique(zone[start])]
+
+
+def _mean_hops(graph: sparse.csr_array, core: Indices) -> Floats:
+    origins = core[:: max(1, len(core) // 8)]
+    hops = csgraph.dijkstra(graph, indices=origins, unweighted=True).mean(axis=0)
+    return np.asarray(hops + _hops(graph, core))
 
 
 def _hops(graph: sparse.csr_array, origins: Indices) -> Indices:
     return np.asarray(csgraph.dijkstra(graph, indices=origins, unweighted=True, min_only=True))
 
 
-def _cores(graph: sparse.csr_array, members: Indices) -> Iterator[Indices]:
+def _cores(graph: sparse.csr_array, members: Indices, size: int) -> Iterator[Indices]:
     """Cut across the line between two nodes that lie far apart, until the parts are small."""
-    parts = -(-len(members) // _CORE)
+    parts = -(-len(members) // size)
     if parts == 1:
         yield members
         return
@@ -96,13 +133,18 @@ def _cores(graph: sparse.csr_array, members: Indices) -> Iterator[Indices]:
     second = _hops(graph, members[[np.argmax(first)]])[members]
     ordered = members[np.argsort(first - second, kind="stable")]
     for part in np.split(ordered, [len(members) * (parts // 2) // parts]):
-        yield from _cores(graph, part)
+        yield from _cores(graph, part, size)
 
 
 def _region(
-    pipes: Pipes, chosen: Mask, is_end: Mask, graph: sparse.csr_array, nodes: Indices, core: Indices
+    network: PipeNetwork,
+    chosen: Mask,
+    is_end: Mask,
+    graph: sparse.csr_array,
+    nodes: Indices,
+    core: Indices,
 ) -> Region:
-    inner = graph[nodes][:, nodes]
+    pipes, inner = network.pipes, graph[nodes][:, nodes]
     laplacian = sparse.csc_array(sparse.diags_array(inner.sum(axis=0) + 1) - inner)
     order = np.argsort(splu(laplacian, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c)
     nodes, inner = nodes[order], inner[order][:, order]
@@ -132,4 +174,6 @@ def _region(
         walk=np.r_[along, len(inside) + through],
         direction=np.r_[direction, np.ones_like(through)],
         in_series=np.r_[goes_on[np.where(direction > 0, start[along], end[along])], through < 0],
+        graph=inner,
+        balances=network.balances_at(nodes),
     )

@@ -10,6 +10,7 @@ the link's modes confine (see `modes`).
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import astuple
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,13 @@ class Hydraulics:
             place = int(np.searchsorted(self._extent.nodes, node))
             self.regulators.append(Regulator(place, int(self.flow[link]), heads))
 
+    @cached_property
+    def total_leak(self) -> int:
+        """A column for the sum of the leaks, which is added when it is first asked for."""
+        total = self.builder.variable(0.0, self._extent.leak_limits.sum())
+        self.builder.row(dict.fromkeys(self.leak, 1.0) | {total: -1.0}, 0.0, 0.0)
+        return total
+
     def aids(self) -> dict[str, Any]:
         """Return the fields of a stage that help the solver with wide bounds and many loops."""
         plant, extent = self.plant, self._extent
@@ -190,7 +198,8 @@ class Hydraulics:
             plant.minor_loss[pipes] * [np.minimum(gains[0], 1.0), np.maximum(gains[1], 1.0)],
             np.where(self.gap[pipes] < 0, error, 0.0) + 2 * _ROUND_OFF,
         )
-        return PipeNetwork(self.head[extent.nodes], terms, sides, band)
+        total = self.total_leak if len(self.leak) else -1
+        return PipeNetwork(self.head[extent.nodes], terms, sides, band, self.leak, total)
 
     def _imbalance(self) -> Floats:
         """Return how far EPANET's answer may miss each balance, so that the bounds hold it too."""

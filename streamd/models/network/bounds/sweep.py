@@ -1,25 +1,32 @@
 """A sweep of adjoint bounds over the flows and heads of a network, region by region."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.estimators.bounds.lp.lanes import WIDTH
+from streamd.estimators.bounds.problem import Depth
 from streamd.models.network.bounds import adjoint
+from streamd.models.network.bounds.batches import Task, run_all
 from streamd.models.network.bounds.pipes import SOURCE, PipeNetwork
-from streamd.models.network.bounds.regions import Region, regions_of, without_branches
+from streamd.models.network.bounds.regions import (
+    Region,
+    in_large_zone,
+    regions_of,
+    without_branches,
+)
 
-_RUNS = WIDTH // 2
-"""The targets are cut into so many runs. Each takes one lane for its maxima and one for minima."""
-_FIRST_ITERATIONS = 3
-"""More for the first target of a run, which has no neighbour to start from."""
 _HUGE = 1e30
 """A pipe whose flow or heads may be larger is left out, so that no sum overflows."""
 _WIDEST = 0.25
 """The share of the flows from which those for a large zone as a whole are picked."""
+_TASK = 200
+"""The most targets of one task."""
+_FLOW_GAUGES, _HEAD_GAUGES = 6, 10
+"""So many of the nearest gauges, and ends of pumps and valves, are weighed for a bound."""
 
 
 @dataclass(frozen=True)
@@ -28,77 +35,136 @@ class NetworkSweep:
     gauged: Mask
     """By node, like `at_devices`: the ends of pumps and valves."""
     at_devices: Mask
-    _regions: dict[bytes, list[Region]] = field(default_factory=dict)
-    """For each set of open pipes that has come up."""
+    _regions: dict[tuple[bytes, bool], list[Region]] = field(default_factory=dict)
+    """For each set of open pipes that has come up, with and without the dead ends."""
 
     @cached_property
     def columns(self) -> Indices:
         pipes = self.network.pipes
         return np.concatenate([pipes.flow, self.network.head])
 
-    def narrow(self, box: Floats, columns: Indices, *, fine: bool) -> float:
-        """Unless it is `fine`, pipes in series are left to propagation from the first of them."""
-        network, pipes = self.network, self.network.pipes
-        is_open, error = network.open_pipes(box)
-        corners, edges = self._bands(box, error)
-        is_open &= (np.abs(corners) < _HUGE).all(axis=(1, 2))
-        ends = np.r_[pipes.start[~is_open], pipes.end[~is_open]]
-        at_devices = self.at_devices | (np.bincount(ends, minlength=len(self.gauged)) > 0)
-        is_asked, work = np.bincount(columns, minlength=box.shape[1]) > 0, 0.0
-        is_known = self.gauged.copy()
-        for region in self._regions_of(is_open, at_devices):
-            own = np.r_[pipes.flow[region.pipes], network.head[region.nodes]]
-            asked = is_asked[own[region.walk]] & (fine | ~region.in_series)
-            if not asked.any():
-                continue
-            is_head, bounds = region.walk >= len(region.pipes), box[:, own]
-            flows, heads = np.flatnonzero(asked & ~is_head), np.flatnonzero(asked & is_head)
-            if region.share < 1:
-                flows = _widest(
-                    flows, np.diff(bounds[:, region.walk[flows]], axis=0)[0], region.share
-                )
-                heads = _evenly(heads, region.share)
-            bands = corners[region.pipes], edges[region.pipes]
-            withdrawal = network.withdrawal(box, region.pipes)[:, region.nodes]
-            # A gauge anchors the heads around it. For a flow that would lose more than it gains.
-            edge = at_devices[region.nodes] | region.rim
-            for places, anchors, count in (
-                (flows, edge, 1 + fine),
-                (heads, edge | is_known[region.nodes], 2 + fine),
-            ):
-                if len(places):
-                    nodes = _nodes(withdrawal, bounds[:, len(region.pipes) :], anchors)
-                    graph = adjoint.Graph(region.start, region.end, *bands, nodes)
-                    work += _bound(graph, region, places, bounds, count)
-            box[:, own] = bounds
-            if region.share < 1:
-                is_known[region.nodes[region.walk[heads] - len(region.pipes)]] = True
-        return work
+    @cached_property
+    def boundary(self) -> Indices:
+        """The heads at gauges, at links that may be shut, and in zones that are solved in parts."""
+        pipes, chosen = self.network.pipes, self.gauged | self.at_devices
+        chosen[np.r_[pipes.start[pipes.gap >= 0], pipes.end[pipes.gap >= 0]]] = True
+        return self.network.head[chosen | in_large_zone(pipes, chosen)]
 
-    def _regions_of(self, is_open: Mask, at_devices: Mask) -> list[Region]:
-        if (key := is_open.tobytes()) not in self._regions:
-            pipes, ends = self.network.pipes, at_devices | np.isinf(self.network.sides).any(axis=0)
-            chosen = without_branches(pipes, is_open, ends | self.gauged)
-            self._regions[key] = list(regions_of(pipes, chosen, ends))
+    def narrow(self, box: Floats, columns: Indices, depth: Depth) -> float:
+        """A rough sweep leaves pipes in series to propagation from the first of them."""
+        sweep = _Pass(self, box, columns, depth)
+        regions = self.regions(sweep.is_open, sweep.at_devices, len(sweep.leaks) > 0)
+        return sum(
+            run_all([t for r in regions if r.is_first == first for t in sweep.tasks(r)], box)
+            for first in (True, False)
+        )
+
+    def regions(self, is_open: Mask, at_devices: Mask, has_branches: bool) -> list[Region]:
+        if (key := (is_open.tobytes(), has_branches)) not in self._regions:
+            network, ends = self.network, at_devices | np.isinf(self.network.sides).any(axis=0)
+            chosen = without_branches(network.pipes, is_open, ends | self.gauged | has_branches)
+            self._regions[key] = list(regions_of(network, chosen, ends))
         return self._regions[key]
 
-    def _bands(self, box: Floats, error: Floats) -> tuple[Floats, Floats]:
-        """Return the corners and edges of `adjoint.Graph`, for every pipe."""
-        pipes = self.network.pipes
-        flows, corners, edges = box[:, pipes.flow], [], []
-        for sign, (lower, upper) in ((1, flows), (-1, -flows[::-1])):
-            x, y = pipes.ceiling(lower, upper, error)
-            slope = np.maximum((y[-1] - y[-2]) / np.maximum(x[-1] - x[-2], 1e-9), 1e-7)
-            span = x[-2] - x[0]
-            bend = np.maximum(y[-2] - slope * span - y[0], 0.0) / span**2
-            bend = np.where(span > 1e-3 * (upper - lower) + 1e-8, bend, 0.0)
-            corners.append(sign * np.array([x, y]))
-            edges.append([x[-2], y[-2], slope, bend])
-        # The rounding of mu counts against the heads at the pipe's ends too.
-        sizes, heads = np.abs(corners).max(axis=(0, 2)), np.abs(box[:, self.network.head])
-        sizes[1] += heads[:, pipes.start].max(axis=0) + heads[:, pipes.end].max(axis=0)
-        polygons = np.concatenate([*corners, sizes[:, None]], axis=1)
-        return np.moveaxis(polygons, -1, 0).copy(), np.moveaxis(np.array(edges), -1, 0).copy()
+
+class _Pass:
+    """What the regions of one sweep share."""
+
+    def __init__(self, sweep: NetworkSweep, box: Floats, columns: Indices, depth: Depth) -> None:
+        self._network = network = sweep.network
+        self._box, self._depth, self._gauged = box, depth, sweep.gauged
+        self.is_open, error = network.open_pipes(box)
+        self._corners, self._edges = _bands(network, box, error)
+        self.is_open &= (np.abs(self._corners) < _HUGE).all(axis=(1, 2))
+        ends = np.r_[network.pipes.start[~self.is_open], network.pipes.end[~self.is_open]]
+        self.at_devices = sweep.at_devices | (np.bincount(ends, minlength=len(sweep.gauged)) > 0)
+        self._is_asked = np.bincount(columns, minlength=box.shape[1]) > 0
+        self._is_known = sweep.gauged.copy()
+        self.leaks = np.flatnonzero(box[1, network.leaks] > 0)
+        """Those that count by their total, since it is much less than the sum of their boxes."""
+        if not len(self.leaks) or box[1, network.leaks].sum() < 1.5 * box[1, network.total]:
+            self.leaks = self.leaks[:0]
+
+    def tasks(self, region: Region) -> Iterator[Task]:
+        network, box = self._network, self._box
+        own = np.r_[network.pipes.flow[region.pipes], network.head[region.nodes]]
+        is_fine = self._depth > Depth.ROUGH and not region.is_first
+        asked = self._is_asked[own[region.walk]] & (is_fine | ~region.in_series)
+        if not asked.any():
+            return
+        is_head = region.walk >= len(region.pipes)
+        flows, heads = np.flatnonzero(asked & ~is_head), np.flatnonzero(asked & is_head)
+        if region.is_first:
+            widths = np.diff(box[:, own[region.walk[flows]]], axis=0)[0]
+            flows = _widest(flows, widths, region.share * (self._depth < Depth.WEIGHED))
+            heads = _evenly(heads, region.share / 2)
+        graph = self._graph(region, own)
+        # An anchor at a gauge would lose more for a flow than it gains.
+        edge = self.at_devices[region.nodes] | region.rim
+        known = edge | self._is_known[region.nodes]
+        gauges = (self._gauged | self.at_devices)[region.nodes] & (graph.nodes[:, 4] == 0)
+        is_weighed = is_fine and self._depth == Depth.WEIGHED and not len(graph.leaking)
+        # Heads between near anchors need no second iteration.
+        for places, anchors, count, iterations in (
+            (flows, edge, _FLOW_GAUGES, 1 + is_fine),
+            (heads, known, _HEAD_GAUGES, 1 + is_fine + (not region.rim.any())),
+        ):
+            if is_weighed and gauges.any():
+                for is_inside, hops in region.cells:
+                    near = np.flatnonzero(gauges)[np.argsort(hops[gauges], kind="stable")[:count]]
+                    if len(inside := places[is_inside[places]]):
+                        others = anchors & ~np.isin(np.arange(len(anchors)), near)
+                        yield Task(region, _anchored(graph, others), own, inside, 1, near)
+            elif len(places):
+                for part in np.array_split(places, -(-len(places) // _TASK)):
+                    yield Task(region, _anchored(graph, anchors), own, part, iterations)
+        if region.is_first:
+            self._is_known[region.nodes[region.walk[heads] - len(region.pipes)]] = True
+
+    def _graph(self, region: Region, own: Indices) -> adjoint.Graph:
+        """Return the region's graph, in which only the sources are anchors."""
+        network, box, pipes = self._network, self._box, len(region.pipes)
+        left_out = np.r_[own[:pipes], network.leaks[self.leaks]]
+        withdrawal = region.balances.withdrawal(box, left_out)
+        is_source = ~(np.abs(withdrawal).max(axis=0) < SOURCE)
+        rows = [
+            np.where(is_source, 0.0, withdrawal),
+            box[:, own[pipes:]],
+            is_source * adjoint.ALWAYS,
+        ]
+        sites, leak = network.leak_nodes[self.leaks], np.zeros(2)
+        if len(leaking := np.flatnonzero(np.isin(region.nodes, sites)).astype(np.uint32)):
+            leak = box[:, network.total] * [np.isin(sites, region.nodes).all(), 1.0]
+        bands = self._corners[region.pipes], self._edges[region.pipes]
+        return adjoint.Graph(
+            region.start, region.end, *bands, np.vstack(rows).T.copy(), leaking, leak
+        )
+
+
+def _bands(network: PipeNetwork, box: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """Return the corners and edges of `adjoint.Graph`, for every pipe."""
+    pipes = network.pipes
+    flows, corners, edges = box[:, pipes.flow], [], []
+    for sign, (lower, upper) in ((1, flows), (-1, -flows[::-1])):
+        x, y = pipes.ceiling(lower, upper, error)
+        slope = np.maximum((y[-1] - y[-2]) / np.maximum(x[-1] - x[-2], 1e-9), 1e-7)
+        touch = x[-2] + (x[-2] - x[-3]) / 2
+        height, span = y[-2] + slope * (touch - x[-2]), touch - x[0]
+        bend = np.maximum(height - slope * span - y[0], 0.0) / span**2
+        bend = np.where(span > 1e-3 * (upper - lower) + 1e-8, bend, 0.0)
+        corners.append(sign * np.array([x, y]))
+        edges.append([touch, height, slope, bend])
+    # The rounding of mu counts against the heads at the pipe's ends too.
+    sizes, heads = np.abs(corners).max(axis=(0, 2)), np.abs(box[:, network.head]).max(axis=0)
+    sizes[1] += heads[pipes.start] + heads[pipes.end]
+    polygons = np.concatenate([*corners, sizes[:, None]], axis=1)
+    return np.moveaxis(polygons, -1, 0).copy(), np.moveaxis(np.array(edges), -1, 0).copy()
+
+
+def _anchored(graph: adjoint.Graph, anchors: Mask) -> adjoint.Graph:
+    nodes = graph.nodes.copy()
+    nodes[:, 4] = np.maximum(nodes[:, 4], anchors * adjoint.MAYBE)
+    return graph._replace(nodes=nodes)
 
 
 def _evenly(places: Indices, share: float) -> Indices:
@@ -111,29 +177,3 @@ def _widest(places: Indices, widths: Floats, share: float) -> Indices:
     pool = max(share, _WIDEST)
     widest = np.argsort(-widths, kind="stable")[: math.ceil(pool * len(places))]
     return _evenly(places[np.sort(widest)], share / pool)
-
-
-def _nodes(withdrawal: Floats, heads: Floats, anchors: Mask) -> Floats:
-    is_source = ~(np.abs(withdrawal).max(axis=0) < SOURCE)
-    kinds = np.where(is_source, adjoint.ALWAYS, anchors * adjoint.MAYBE)
-    return np.vstack([np.where(is_source, 0.0, withdrawal), heads, kinds]).T.copy()
-
-
-def _bound(graph: adjoint.Graph, region: Region, places: Indices, box: Floats, count: int) -> float:
-    """Narrow the box of a region's flows and heads, with `count` iterations. Return the work."""
-    pipes = len(region.pipes)
-    at = adjoint.Lanes.sized(pipes, len(region.nodes), len(region.pattern.row))
-    at.flow[:], at.side[:], at.held[:] = (
-        box[:, :pipes].mean(axis=0)[:, None],
-        1.0,
-        graph.nodes[:, 4:],
-    )
-    places = np.r_[places, np.full(-len(places) % _RUNS, places[-1])]
-    places = np.tile(places.reshape(_RUNS, -1).T, 2).copy()
-    targets, signs = region.walk[places], region.direction[places] * np.repeat([1.0, -1.0], _RUNS)
-    iterations, found = np.full(len(places), count), np.empty(signs.shape)
-    iterations[0] += _FIRST_ITERATIONS
-    adjoint.maximise(graph, region.pattern, at, targets, signs, iterations, found)
-    np.fmin.at(box[1], targets[signs > 0], found[signs > 0])
-    np.fmax.at(box[0], targets[signs < 0], -found[signs < 0])
-    return float(iterations.sum() * region.work)

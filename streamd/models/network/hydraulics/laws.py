@@ -166,6 +166,10 @@ class CurvePump(Curve):
         low, high = self._fall.support(lower, upper, -slope)
         return _widened(self.shutoff - high, self.shutoff - low)
 
+    def image(self, lower: Floats, upper: Floats) -> Box:
+        low, high = self._fall.image(lower, upper)
+        return _widened(self.shutoff - high, self.shutoff - low)
+
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         falls = _widened(self.shutoff - most, self.shutoff - least)
         return self._fall.preimage(lower, upper, *falls)
@@ -203,6 +207,9 @@ class Ramp(Explicit):
     def turning_points(self, slope: Floats) -> Sequence[Floats | float]:
         root = np.divide(1.0, self.exponent - 1.0)
         return 0.0, self.end, (slope / (self.scale * self.exponent)) ** root
+
+    def image(self, lower: Floats, upper: Floats) -> Box:
+        return _widened(self.value(lower), self.value(upper))
 
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         left, right = _widened(*(np.maximum([least, most], 0) / self.scale) ** (1 / self.exponent))

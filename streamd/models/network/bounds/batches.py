@@ -1,0 +1,84 @@
+"""The targets of one region, laid out on the kernels' lanes and run on the free cores.
+
+How the targets are cut into tasks depends only on the network, and no task sees the result of
+another. So the bounds do not depend on the number of cores.
+"""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamd.core.plain import Floats, Indices
+from streamd.estimators.bounds.lp.lanes import WIDTH
+from streamd.models.network.bounds import adjoint, gauged
+from streamd.models.network.bounds.regions import Region
+
+_RUNS = WIDTH // 2
+"""The targets are cut into so many runs. Each takes one lane for its maxima and one for minima."""
+_FIRST_ITERATIONS = 3
+"""More for the first target of a run, which has no neighbour to start from."""
+_GAUGE_WORK = 0.35
+"""What each gauge that is weighed adds to the work of an iteration, as a share of it."""
+_THREADED = 2e6
+"""Less work than this is not worth starting threads for."""
+
+
+@dataclass(frozen=True)
+class Task:
+    region: Region
+    graph: adjoint.Graph
+    columns: Indices
+    """Of the region's flows, and then of its heads."""
+    places: Indices
+    """The targets, by their place in the region's walk."""
+    iterations: int
+    gauges: Indices | None = None
+    """The nodes whose heads are weighed, if any are."""
+
+    @property
+    def work(self) -> float:
+        iterations = -(-len(self.places) // _RUNS) * self.iterations + _FIRST_ITERATIONS
+        weighed = 0 if self.gauges is None else len(self.gauges)
+        return iterations * self.region.work * (1 + _GAUGE_WORK * weighed)
+
+    def run(self, box: Floats) -> tuple[Indices, Floats, Floats]:
+        """Return columns, signs, and an upper bound on each sign * column."""
+        region, graph = self.region, self.graph
+        pipes, nodes = len(region.pipes), len(region.nodes)
+        at = adjoint.Lanes.sized(pipes, nodes, len(region.pattern.row))
+        at.flow[:] = box[:, self.columns[:pipes]].mean(axis=0)[:, None]
+        at.held[:] = graph.nodes[:, 4:]
+        places = np.r_[self.places, np.full(-len(self.places) % _RUNS, self.places[-1])]
+        places = np.tile(places.reshape(_RUNS, -1).T, 2).copy()
+        targets = region.walk[places]
+        signs = region.direction[places] * np.repeat([1.0, -1.0], _RUNS)
+        iterations, found = np.full(len(places), self.iterations), np.empty(signs.shape)
+        iterations[0] += _FIRST_ITERATIONS
+        if self.gauges is None:
+            at.side[:] = 1.0
+            adjoint.maximise(graph, region.pattern, at, targets, signs, iterations, found)
+        else:
+            fit = gauged.Regression.sized(pipes, nodes, self.gauges)
+            gauged.maximise(graph, region.pattern, at, fit, targets, signs, iterations, found)
+        return self.columns[targets], signs, found
+
+
+def run_all(tasks: Sequence[Task], box: Floats) -> float:
+    """Narrow the box by every task, and return their work."""
+    work = sum(task.work for task in tasks)
+    if (threads := min(len(tasks), _cores())) > 1 and work > _THREADED:
+        with ThreadPoolExecutor(threads) as pool:
+            results = list(pool.map(lambda task: task.run(box), tasks))
+    else:
+        results = [task.run(box) for task in tasks]
+    for columns, signs, found in results:
+        np.fmin.at(box[1], columns[signs > 0], found[signs > 0])
+        np.fmax.at(box[0], columns[signs < 0], -found[signs < 0])
+    return work
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
