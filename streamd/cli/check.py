@@ -21,8 +21,10 @@ def command(config: ConfigPath) -> None:
     check_runnable(site)
     if any(model.has_bounds for model in site.models.values()):
         from streamd.estimators.bounds.self_test import kernel_failure
+        from streamd.models.bounded import BoundedModel
 
-        if failure := kernel_failure():
+        bounded = (m for m in site.models.values() if isinstance(m, BoundedModel) and m.has_bounds)
+        if failure := kernel_failure(dict.fromkeys(t for m in bounded for t in m.kernel_tests())):
             raise RunError(f"the kernels for the bounds cannot be built: {failure}. {REINSTALL}")
     counts = {"sensor": len(site.config.sensors), "model": len(site.config.models)}
     if site.warnings:

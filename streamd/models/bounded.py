@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -102,6 +102,10 @@ class BoundedModel(Model):
     @property
     def has_bounds(self) -> bool:
         return self._cadence.period is not None
+
+    def kernel_tests(self) -> Sequence[Callable[[], bool]]:
+        """Return tests that compile the plant's own kernels, and say whether they work."""
+        return ()
 
     @abstractmethod
     def stage(self, frame: Frame, previous: Frame | None) -> Stage:

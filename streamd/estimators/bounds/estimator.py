@@ -124,8 +124,7 @@ class Estimator:
         window = self._recursion.window(stage_at, self._review(stage_at(0)), steps)
         if not len(stage_at(0).states) + len(stage_at(0).parameters):
             window = window.last(1)  # Nothing ties it to the earlier steps, which had their test.
-        others, is_lasting = self._suspects(but=episode), self._step - episode.start >= LONGEST
-        if found := narrow(window, episode.groups, others, budget, is_lasting=is_lasting):
+        if found := narrow(window, episode.groups, self._suspects(but=episode), budget):
             return self._accept(found, budget)
         if self._step - episode.start < _SETTLED or len(self._episodes) == _MOST_EPISODES:
             return self._give_up()

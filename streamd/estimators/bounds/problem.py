@@ -135,6 +135,24 @@ class Sweeper(Protocol):
         """Narrow those columns of a box in place, like a `Contractor`, and return the work."""
 
 
+class Screen(Protocol):
+    """A plant's own test of its leaks one by one, which must be the first of its faults."""
+
+    @property
+    def zones(self) -> Indices:
+        """For each leak, a number that it shares with those that can be tested in one box."""
+
+    @property
+    def total(self) -> int:
+        """The column of the leaks' sum."""
+
+    def sizes(self, box: Floats, leaks: Indices, work: float) -> tuple[Floats, float]:
+        """Bound each of some leaks, given by their places, if it is the only one of them.
+
+        The bounds of one that is impossible cross. Also return the work, which ends near `work`.
+        """
+
+
 @dataclass(frozen=True)
 class Faults:
     """Columns that are zero in a healthy plant, and within their boxes while under suspicion.
@@ -148,6 +166,7 @@ class Faults:
     unit: str | None = None
     scale: float = 1.0
     """People are shown scale * column, in `unit`."""
+    screen: Screen | None = None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.problem import Stage, indices
 from streamd.estimators.bounds.relax.rounds import Budget
 from streamd.estimators.bounds.relax.solve import narrow_roughly, refute, tighten
+from streamd.estimators.bounds.relax.sweeps import contract_until_settled
 from streamd.estimators.bounds.relax.system import assemble
 
 Causes = frozenset[str]
@@ -88,6 +89,13 @@ class Window:
         """Narrow the present step by the plant's own sweepers. Raises Contradiction."""
         system, box = assemble(self.stages[-1:]), self.boxes[-1].copy()
         narrow_roughly(system, box, budget, goal)
+        return self.with_present(box)
+
+    def contracted(self, budget: Budget) -> "Window":
+        """Narrow the present step without a sweep. Raises Contradiction."""
+        system, box = assemble(self.stages[-1:]), self.boxes[-1].copy()
+        narrow_roughly(system, box)
+        contract_until_settled(system.widened(box), box, budget)
         return self.with_present(box)
 
     def _propagated(self) -> "Window":

@@ -1,6 +1,6 @@
 """The `network` kind: a best estimate of a water network, and guaranteed bounds beside it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from streamd.core.errors import Problem, SettingsError, some
@@ -10,6 +10,8 @@ from streamd.estimators.bounds.problem import Stage
 from streamd.models.base import Frame, ModelContext, StepResult
 from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_best
 from streamd.models.network.assembly import assemble
+from streamd.models.network.bounds.self_test import gives_right_answers
+from streamd.models.network.bounds.steady_state import is_swept
 from streamd.models.network.calibration.file import read_calibration
 from streamd.models.network.filter.estimate import Known, NetworkFilter
 from streamd.models.network.filter.observer import Observer
@@ -71,6 +73,9 @@ class NetworkModel(BoundedModel):
     @property
     def sensors(self) -> Sequence[str]:
         return self._sensors
+
+    def kernel_tests(self) -> Sequence[Callable[[], bool]]:
+        return [gives_right_answers] if is_swept(self._plant, self._compiler.extent) else []
 
     def stage(self, frame: Frame, previous: Frame | None) -> Stage:
         return self._compiler.stage(frame, previous)

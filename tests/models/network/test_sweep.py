@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from streamd.estimators.bounds.problem import Depth
 from streamd.estimators.bounds.relax.rounds import Budget, contract, exact_round, settle
-from streamd.estimators.bounds.relax.sweeps import sweep_until_settled
+from streamd.estimators.bounds.relax.sweeps import sweep, sweep_until_settled
 from streamd.estimators.bounds.relax.system import assemble
-from streamd.models.network.bounds import regions
+from streamd.models.network.bounds import batches, regions
+from streamd.models.network.bounds.self_test import gives_right_answers
 from testbed.epanet import trial
 from testbed.epanet_grid import street_grid
 from tests.models.network.test_operation import written
@@ -24,6 +26,7 @@ def swept(stage, truth):
     system, box = assemble([stage]), stage.box()
     settle(system, box)
     sweep_until_settled(system, box, Budget.of("normal"))
+    sweep(system, box, stage.sweepers[0].network.head, Budget.of("normal"))
     assert ((box[0, stage.wanted] <= truth) & (truth <= box[1, stage.wanted])).all()
     return system, box
 
@@ -56,6 +59,34 @@ def test_a_linear_program_adds_little_where_there_is_no_gauge(tmp_path, formula)
     with np.errstate(all="ignore"):
         gained = exact_round(system, box, stage.wanted[::3], Budget.of("normal"))
     assert gained.mean() < 0.03
+
+
+def test_gauges_that_are_weighed_leave_a_linear_program_little_to_add(tmp_path):
+    gauges = {f"pressure/{name}": 0.05 for name in ("J1_4", "J4_1", "J5_5", "J2_2")}
+    stage, truth = first_stage(tmp_path, street_grid(6).replace(" 200 120", " 120 120"), gauges)
+    system, anchored = swept(stage, truth)
+    weighed, heads = anchored.copy(), stage.sweepers[0].network.head
+    with np.errstate(all="ignore"):
+        sweep(system, anchored, heads, Budget.of("normal"), Depth.FINE)
+        sweep(system, weighed, heads, Budget.of("normal"), Depth.WEIGHED)
+        assert ((weighed[0, stage.wanted] <= truth) & (truth <= weighed[1, stage.wanted])).all()
+        left = [exact_round(system, box, heads, Budget.of("normal")) for box in (anchored, weighed)]
+    assert left[1].mean() < min(0.03, left[0].mean() / 2)
+
+
+def test_the_bounds_do_not_depend_on_the_number_of_cores(tmp_path, monkeypatch):
+    stage, truth = first_stage(tmp_path, street_grid(5), {"pressure/J4_4": 0.1})
+    monkeypatch.setattr("streamd.models.network.bounds.sweep._TASK", 8)
+    monkeypatch.setattr(batches, "_THREADED", 0)
+    boxes = []
+    for cores in (1, 3):
+        monkeypatch.setattr(batches, "_cores", lambda cores=cores: cores)
+        boxes.append(swept(stage, truth)[1])
+    assert np.array_equal(*boxes)
+
+
+def test_the_kernels_pass_their_own_test():
+    assert gives_right_answers()
 
 
 def test_a_zone_that_is_split_has_nearly_the_bounds_of_the_whole(tmp_path, monkeypatch):

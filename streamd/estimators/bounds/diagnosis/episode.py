@@ -19,7 +19,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamd.core.plain import Floats, Plain, pack, unpack
-from streamd.estimators.bounds.diagnosis.suspects import Group
+from streamd.estimators.bounds.diagnosis.screening import Group
 from streamd.estimators.bounds.problem import Stage
 from streamd.estimators.bounds.relax.rounds import Budget, Contradiction
 from streamd.estimators.bounds.window import Causes, Window, carry_from, first_box

@@ -71,10 +71,12 @@ class Spike:
             recursion.keep(window, length)
             return recursion, window.boxes[-1]
 
-        recursion, box = without(causes)
         read_lately = set().union(*(stage.sensors() for stage in stages[first:-1]))
         sensors = sorted(causes & read_lately)[:_MOST_TESTED]
         jumped = frozenset(s for s in sensors if _has_jumped(stages[-1], priors[-1], s, budget))
+        if stages[-1].stands_alone and not jumped:
+            raise Contradiction  # Its states are read, so there is nothing to save.
+        recursion, box = without(causes)
         spike = cls(recursion, jumped)
         with suppress(Contradiction):
             spike.narrow = without(jumped)[0] if jumped and jumped != causes else None

@@ -13,17 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamd.core.plain import Floats
+from streamd.estimators.bounds.diagnosis.screening import Case, Group, by_size, screened, size_of
 from streamd.estimators.bounds.problem import LEAK, Stage, indices
 from streamd.estimators.bounds.relax.rounds import Budget, Contradiction, Effort
 from streamd.estimators.bounds.window import Causes, Window, hull
 
-Group = tuple[str, ...]
-Case = tuple[Group, Window]
-"""Causes left out together, and boxes that hold if the true cause is among them."""
 _PARTS = 4
 _SIZED_APART = 12
 _LEAST_WORK, _COLUMN_WORK = 1.5e8, 1.2e5
 """In a large stage, the search for causes gets about the work of one healthy step."""
+_SCREENING = 2
+"""Its leaks may take so many times that."""
 _SEPARATE_SOLVES = 4
 """With more explanations than this, the final bounds take those of one kind together."""
 
@@ -49,48 +49,60 @@ def first_groups(sensors: Sequence[str], stage: Stage) -> list[Group]:
 
 
 def narrow(
-    window: Window,
-    groups: Sequence[Group],
-    standing: Causes,
-    budget: Budget,
-    *,
-    is_lasting: bool = False,
+    window: Window, groups: Sequence[Group], standing: Causes, budget: Budget
 ) -> Explanations | None:
     """Test the groups on top of the standing causes. Return None if none explains the window.
 
-    In a large stage the search is kept short, so that the alarm is not held up. It gets the whole
-    budget only for a fault that `is_lasting`, and until every group has been split.
+    In a large stage the search is kept short, so that the alarm is not held up. Each later step of
+    the fault goes on with it.
     """
     stage = window.stages[-1]
     is_large = stage.is_large and budget.effort != "tight"
     starts, most = [(group, window) for group in groups], np.inf
-    if is_large:
-        starts = _shared_starts(window, groups, standing, budget)
-        if not is_lasting or all(len(group) == 1 for group in groups):
-            most = max(_LEAST_WORK, _COLUMN_WORK * len(stage.lower))
+    if stage.is_large:
+        work = max(_LEAST_WORK, _COLUMN_WORK * len(stage.lower)) if is_large else np.inf
+        before, outflows = budget.left, [group for group in groups if group[0].startswith(LEAK)]
+        with budget.share(0.5, most=_SCREENING * work) as share:
+            screen = screened(window, outflows, standing, share)
+        rest = [group for group in groups if not group[0].startswith(LEAK)]
+        starts = _by_urgency(screen, _shared_starts(window, rest, standing, budget))
+        most = max(work - (before - budget.left), work / 3)
     with budget.share(0.5, most=most) as share:
         candidates = _sift(starts, standing, share)
     labels = set(stage.faults.labels)
     sensors = [each for each in candidates if each[0][0] not in labels]
     faults = [each for each in candidates if each[0][0] in labels]
     leaks = [each for each in faults if each[0][0].startswith(LEAK)]
-    is_vague = is_large and sum(len(group) for group, _ in leaks) > _SEPARATE_SOLVES
-    with budget.share(0.3, "fast" if is_vague else None, is_reported=not is_vague) as share:
-        sized, leak = _size(_merge(leaks, 1 if is_vague else _SIZED_APART), standing, share)
-    faults = [each for each in faults if not each[0][0].startswith(LEAK)] + sized
-    if len(faults) + len(sensors) > _SEPARATE_SOLVES:
-        faults, sensors = _merge(faults, 1), _merge(sensors, 2 * _SEPARATE_SOLVES)
+    if is_large:
+        # Only the smallest of such stages have time to solve the outsized leaks apart.
+        parts = by_size(leaks) if _COLUMN_WORK * len(stage.lower) < _LEAST_WORK else [leaks]
+        sized, leak = [each for part in parts for each in _merge(part, 1)], None
+    else:
+        with budget.share(0.3) as share:
+            sized, leak = _size(_merge(leaks, _SIZED_APART), standing, share)
+    faults = [each for each in faults if not each[0][0].startswith(LEAK)]
+    if len(faults) + len(sized) + len(sensors) > _SEPARATE_SOLVES:
+        faults, sized = (_merge(faults, 1), sized) if is_large else (_merge(faults + sized, 1), [])
+        sensors = _merge(sensors, 2 * _SEPARATE_SOLVES)
     # The hull of several cases is too wide to be worth a large plant's finer rounds.
-    is_rough = is_large and len(candidates) > 1
+    is_rough = is_large and sum(len(group) for group, _ in candidates) > 1
     with budget.share(1.0, "fast" if is_rough else None, is_reported=not is_rough) as share:
-        found = _solve(faults + sensors, standing, share)
+        found = _solve(faults + sized + sensors, standing, share)
     budget.exhausted |= is_rough and len(stage.wanted) > 0
     if not found:
         return None
     remaining = {cause for group, _ in found for cause in group}
     kept = [group for group, _ in candidates if group[0] in remaining]
-    has_leak = any(group[0] in remaining for group, _ in leaks)
+    if has_leak := any(group[0] in remaining for group, _ in leaks):
+        leak = (
+            size_of([each for each in found if each[0][0].startswith(LEAK)]) if is_large else leak
+        )
     return Explanations(kept, hull([each for _, each in found]), leak if has_leak else None)
+
+
+def _by_urgency(leaks: list[Case], others: list[Case]) -> list[Case]:
+    """Leaks come last, as they have just had a test, and of them the outsized ones first."""
+    return [*others, *(case for part in by_size(leaks)[::-1] for case in part)]
 
 
 def _shared_starts(
@@ -108,9 +120,11 @@ def _shared_starts(
         if len(alike) > _PARTS:
             start = None
             with suppress(Contradiction), budget.share(0.5, "fast") as share:
-                start = window.under(standing.union(*alike)).swept(
-                    share, indices([*columns.values()])
-                )
+                rough = window.under(standing.union(*alike)).contracted(share)
+                read = [m for m in measurements if m.sensor in columns.keys() - standing]
+                if all(m.fits(rough.boxes[-1]) for m in read):
+                    rough = rough.swept(share, indices([*columns.values()]))
+                start = rough
             starts |= dict.fromkeys(alike, start)
     return [(group, start) for group, start in starts.items() if start]
 

@@ -29,7 +29,7 @@ _MOST_SWEEPS = 40
 _CHUNK, _MOST_CHUNKS = 250, 3
 _GENERAL_EVERY, _GENERAL_GAIN = 4, 0.2
 """The general rounds run at every fourth sweep, or again at once if they gain so much."""
-_CONTRACTING = 0.03
+_CONTRACTING, _MOST_CONTRACTIONS = 0.03, 3
 _MOST_MODES, _MODE_ROUNDS = 6, 2
 
 
@@ -71,6 +71,18 @@ def sweep_until_settled(
             return gained
     budget.exhausted = True
     return gained
+
+
+@np.errstate(all="ignore")
+def contract_until_settled(system: System, box: Floats, budget: Budget) -> None:
+    """Narrow the boundary, such as the heads behind valves, with no sweep. Raises Contradiction."""
+    boundary = np.concatenate([at[each.boundary] for each, at in system.sweepers])
+    for _ in range(_MOST_CONTRACTIONS):
+        before = box.copy()
+        _other_drivers(system, box, budget, with_modes=False)
+        contract(system, box, budget)
+        if gains(before[:, boundary], box[:, boundary]).max(initial=0.0) < _COLLAPSING:
+            return
 
 
 def sweep(

@@ -20,6 +20,7 @@ from streamd.models.base import Frame
 from streamd.models.bounded import Output
 from streamd.models.network.bounds.demands import supplied_demands
 from streamd.models.network.bounds.extent import extent_of
+from streamd.models.network.bounds.leak_screen import LeakScreen
 from streamd.models.network.bounds.modes import Override, add_devices
 from streamd.models.network.bounds.steady_state import Hydraulics
 from streamd.models.network.bounds.tank_inflow import TankInflowBounds, TankInflows
@@ -102,7 +103,9 @@ class Compiler:
         measurements = [found for each in observations if (found := step.measurement(each))]
         columns = np.r_[step.hydraulics.leak, step.overridden, step.hydraulics.extra_lift]
         labels = self._labels + self.link_faults
-        faults = Faults(labels, columns, self.units.flow, 1 / self.units.flow_size)
+        aids = step.hydraulics.aids()
+        screen = LeakScreen(*aids["sweepers"]) if self.leaks and "sweepers" in aids else None
+        faults = Faults(labels, columns, self.units.flow, 1 / self.units.flow_size, screen)
         return step.builder.build(
             measurements=measurements,
             premises=step.premises,
@@ -115,7 +118,7 @@ class Compiler:
             parameters=step.hydraulics.resistance,
             drift=self._drift,
             wanted=[step.column(variable) for variable in self._wanted],
-            **step.hydraulics.aids(),
+            **aids,
         )
 
 

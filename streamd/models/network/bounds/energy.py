@@ -33,7 +33,6 @@ from streamd.models.network.bounds.pipes import MARGIN, SOURCE, PipeNetwork, Pip
 _UNDECIDED = 1.0
 """Metres. A head that is known to within this of a regulator's setting needs no such care."""
 _ITERATIONS = 12
-_BISECTIONS = 16
 _SLICES = np.linspace(0, 1, 9)[:, None]
 _PROBES, _ALWAYS = 3.0 ** np.arange(-2, 8), 3
 """The flows y that are tried, in multiples of a first guess. After so many, only while that gains:
@@ -108,8 +107,8 @@ class _Graph:
         anchors, heads, reference = self._reference(known, withdrawal, caps)
         pipes, part = self._pipes, self._part
         drop = heads[pipes.start] - heads[pipes.end]
-        first = self._first_flow(drop, flows, error)
-        last = -self._first_flow(-drop, -flows[::-1], error)
+        first = np.minimum(pipes.first_flow(drop, flows[0], error), flows[1])
+        last = -np.minimum(pipes.first_flow(-drop, -flows[1], error), -flows[0])
 
         def cost(x: Floats) -> Floats:
             below = self._area(x, drop, first, flows[1], error)
@@ -141,16 +140,6 @@ class _Graph:
         edges = first + _SLICES * np.maximum(np.minimum(x, top) - first, 0.0)
         excess = self._pipes.most(edges[1:], error) - drop
         return np.asarray((np.maximum(x - edges[:-1], 0.0) * np.maximum(excess, 0.0)).max(axis=0))
-
-    def _first_flow(self, drop: Floats, flows: Floats, error: Floats) -> Floats:
-        """Return a flow below which none in the box loses more than `drop`."""
-        left, right = flows
-        for _ in range(_BISECTIONS):
-            # Halving on this scale copes with a box of millions around a flow of a few drops.
-            middle = np.sinh((np.arcsinh(left) + np.arcsinh(right)) / 2)
-            is_less = self._pipes.most(middle, error) <= drop
-            left, right = np.where(is_less, middle, left), np.where(is_less, right, middle)
-        return np.asarray(left)
 
     def _first_guess(self, energy: Floats, reference: Floats) -> Floats:
         """For each part, the flow that takes a few typical pipes as much energy as all have."""

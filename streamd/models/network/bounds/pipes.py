@@ -3,9 +3,8 @@
 Every other link, and every demand, counts only through the box of what it takes from a node.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +16,15 @@ from streamd.estimators.bounds.relax.envelopes import band_support
 SOURCE = 1e5
 """Litres a second. A node that may withdraw more is known only by its head."""
 MARGIN = 1e-9
-_NONE = np.zeros(0, dtype=np.int64)
+POWER = 1.852
+"""Roughly that of any loss, for first guesses."""
+KNOTS, _TABULATED = 96, 150.0
+"""A table of losses has so many knots on each side, which reach about so many metres."""
+_INVERSIONS = 12
+_NONE, _ZERO = np.zeros(0, dtype=np.int64), np.zeros(1)
 _OPEN = 0.05
 """Metres. A pipe whose gap may be larger counts only through the box of its flow."""
-_KNOTS = np.arange(5)[:, None] / 4.5
+_SHARES = np.arange(5)[:, None] / 4.5
 """The last is half a segment short of the touching point, where two tangents meet."""
 _FROM = np.array([0, 1, 2, 3, 6])
 """Each segment has the slope of the chord from this point: its own knot, or the touching point."""
@@ -40,27 +44,40 @@ class Pipes:
     fittings: Floats
     error: Floats
 
-    def among(self, chosen: Indices) -> "Pipes":
-        """Return some of the pipes."""
-
-        def cut(whole: Any) -> dict[str, Any]:
-            values = ((each.name, getattr(whole, each.name)) for each in fields(whole))
-            return {name: v[..., chosen] for name, v in values if isinstance(v, np.ndarray)}
-
-        friction: Any = self.friction
-        return replace(self, friction=replace(friction, **cut(friction)), **cut(self))
+    @cached_property
+    def _terms(self) -> list[tuple[Explicit | Smooth, Floats]]:
+        fittings = [(SignedPower(2.0), self.fittings)] if self.fittings.any() else []
+        return [(self.friction, self.gains), *fittings]
 
     def most(self, flow: Floats, error: Floats) -> Floats:
         """Return the greatest loss. The least is -most(-flow)."""
-        side = flow > 0
-        loss = np.where(side, self.gains[1], self.gains[0]) * self.friction.value(flow)
-        if self.fittings.any():
-            loss += np.where(side, self.fittings[1], self.fittings[0]) * flow * np.abs(flow)
+        loss = sum(_greatest(curve, gains, flow) for curve, gains in self._terms)
         return np.asarray(loss + MARGIN * np.abs(loss) + error)
 
     def typical(self, flow: Floats) -> Floats:
-        gain = np.sqrt(np.maximum(self.gains[0], self.gains[1] / 100) * self.gains[1])
-        return np.asarray(gain * self.friction.value(flow) + self.fittings[1] * flow * np.abs(flow))
+        loss = self._typical_gain * self.friction.value(flow)
+        return loss + self.fittings[1] * flow * np.abs(flow) if len(self._terms) > 1 else loss
+
+    @cached_property
+    def _typical_gain(self) -> Floats:
+        return np.asarray(np.sqrt(np.maximum(self.gains[0], self.gains[1] / 100) * self.gains[1]))
+
+    def first_flow(self, drop: Floats, least: Floats, error: Floats) -> Floats:
+        """Return a flow below which none from `least` on loses more than `drop`."""
+        rest = drop - error * (1 + MARGIN) - MARGIN * np.abs(drop)
+        flow, loss = np.copysign(1.0, rest), np.where(rest < 0, *self._losses_at_one)
+        for _ in range(_INVERSIONS):  # Exact at once for Hazen-Williams without fittings.
+            flow = flow * np.abs(rest / loss) ** (1 / POWER)
+            flow = flow - 0.01 * np.abs(flow) - 1e-12
+            holds = (loss := self.most(flow, _ZERO)) <= rest
+            if (holds & (rest - loss <= 0.06 * np.abs(rest) + 1e-12)).all():
+                break
+        return np.where(holds & (flow > least), flow, least)
+
+    @cached_property
+    def _losses_at_one(self) -> tuple[Floats, Floats]:
+        ones = np.ones(len(self.start))
+        return self.most(-ones, _ZERO), self.most(ones, _ZERO)
 
     def ceiling(self, lower: Floats, upper: Floats, error: Floats) -> tuple[Floats, Floats]:
         """Return flows and losses, each (6, pipes): a broken line above the loss on the box.
@@ -72,32 +89,53 @@ class Pipes:
         ratio = self.gains[1] / np.maximum(self.gains[0], 1e-6 * self.gains[1] + 1e-100)
         touch = np.clip(-np.abs(upper) * (np.sqrt(1 + ratio) - 1.02), lower, upper)
         touch = np.where(upper > 0, touch, upper - (upper - lower) / 8)
-        flows = np.clip(np.vstack([lower + _KNOTS * (touch - lower), upper]), lower, upper)
+        flows = np.clip(np.vstack([lower + _SHARES * (touch - lower), upper]), lower, upper)
         losses = np.zeros(flows.shape) + error
-        terms = [(self.friction, self.gains), (SignedPower(2.0), self.fittings)]
-        for curve, gains in terms[: 1 + bool(self.fittings.any())]:
-            x = np.vstack([flows, touch])
-            value = np.where(x > 0, gains[1], gains[0]) * curve.value(x)
+        for curve, gains in self._terms:
+            value = _greatest(curve, gains, x := np.vstack([flows, touch]))
             rise = np.maximum(value[1:-1] - value[_FROM], 0.0)
             slope = rise / np.maximum(x[1:-1] - x[_FROM], 1e-100)
-            offset = _highest(curve, gains, flows, value[:-1], slope)
-            offset += MARGIN * (np.abs(offset) + np.abs(slope) * np.maximum(-lower, upper))
-            left, right = offset + slope * flows[:-1], offset + slope * flows[1:]
-            losses += np.vstack([left[:1], np.maximum(left[1:], right[:-1]), right[-1:]])
+            losses += _broken_line(curve, gains, flows, value[:-1], slope)
         return flows, losses + MARGIN * error
 
+    @cached_property
+    def table(self) -> tuple[Floats, Floats]:
+        """A unit for each pipe, and (pipes, 2 KNOTS + 1) of a rising broken line above its loss.
 
-def _highest(curve: Curve, gains: Floats, flows: Floats, value: Floats, slope: Floats) -> Floats:
-    """Bound loss - slope * flow above between each two flows, at which the loss has `value`."""
-    if not isinstance(curve, SignedPower):
-        return band_support(curve, gains, flows[:-1], flows[1:], slope)[1]
-    # A power law is convex for flows above zero. Below, it has the slope m at one flow x, where
-    # the loss is m x / exponent.
-    power = curve.exponent
-    x = -((slope / (power * curve.scale * gains[0] + 1e-300)) ** (1 / (power - 1)))
-    turn = np.where((flows[:-1] < x) & (x < flows[1:]), slope * x * (1 / power - 1), -np.inf)
-    ends = np.maximum(value[:-1] - slope * flows[:-1], value[1:] - slope * flows[1:])
-    return np.asarray(np.maximum(ends, turn))
+        Knot k, from -KNOTS on, is at the flow unit * k |k|. The error is not included.
+        """
+        count = np.arange(-KNOTS, KNOTS + 1.0)[:, None]
+        unit = (_TABULATED / np.maximum(self._losses_at_one[1], 1e-20)) ** (1 / POWER) / KNOTS**2
+        flows, losses = unit * count * np.abs(count), np.zeros((len(count), len(unit)))
+        for curve, gains in self._terms:
+            value = _greatest(curve, gains, flows)
+            slope = np.maximum(np.diff(value, axis=0), 0.0) / np.diff(flows, axis=0)
+            losses += _broken_line(curve, gains, flows, value, slope)
+        return unit, np.maximum.accumulate(losses).T.copy()
+
+
+def _greatest(curve: Explicit | Smooth, gains: Floats, flow: Floats) -> Floats:
+    return np.asarray(np.where(flow > 0, gains[1], gains[0]) * curve.value(flow))
+
+
+def _broken_line(
+    curve: Curve, gains: Floats, flows: Floats, value: Floats, slope: Floats
+) -> Floats:
+    """Raise the loss's `value` at some flows, until it is above a tangent between each two."""
+    lower, upper = flows[:-1], flows[1:]
+    if isinstance(curve, SignedPower):
+        # A power law is convex for flows above zero. Below, it has the slope m at one flow x,
+        # where the loss is m x / exponent.
+        power = curve.exponent
+        x = -((slope / (power * curve.scale * gains[0] + 1e-300)) ** (1 / (power - 1)))
+        offset = np.maximum(value[:-1] - slope * lower, value[1:] - slope * upper)
+        turn = np.maximum(offset, slope * x * (1 / power - 1))
+        offset = np.where((lower < x) & (x < upper), turn, offset)
+    else:
+        offset = band_support(curve, gains, lower, upper, slope)[1]
+    offset += MARGIN * (np.abs(offset) + slope * np.maximum(-lower, upper))
+    left, right = offset + slope * lower, offset + slope * upper
+    return np.vstack([left[:1], np.maximum(left[1:], right[:-1]), right[-1:]])
 
 
 @dataclass(frozen=True)

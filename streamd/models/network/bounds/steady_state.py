@@ -162,18 +162,15 @@ class Hydraulics:
         """Return the fields of a stage that help the solver with wide bounds and many loops."""
         plant, extent = self.plant, self._extent
         shared = self.multipliers[: len(self.multipliers) * bool(plant.tolerances.scatter)]
-        pipes = np.intersect1d(plant.pipes, extent.links)
-        gains = self.loss_gain(pipes)
-        is_wide = 2 * int(np.count_nonzero(gains[1] > _WIDE * gains[0])) > len(pipes)
-        loops = len(extent.links) - len(self._balances[0])
-        if not len(pipes) or loops <= (0 if is_wide else _FEW_LOOPS):
+        if not is_swept(plant, extent):
             return {"shared": shared}
+        pipes = np.intersect1d(plant.pipes, extent.links)
         network, others = self._pipe_network(pipes), np.setdiff1d(extent.links, pipes)
         gauged = [g.variable.index for g in plant.gauges if g.variable.quantity not in OF_LINKS]
         at_devices = np.isin(extent.nodes, np.r_[plant.start[others], plant.end[others]])
         return {
             "shared": shared,
-            "contractors": [EnergyBound(network, is_wide, self.regulators)],
+            "contractors": [EnergyBound(network, _is_wide(plant, pipes), self.regulators)],
             "sweepers": [NetworkSweep(network, np.isin(extent.nodes, gauged), at_devices)],
         }
 
@@ -294,9 +291,7 @@ class Hydraulics:
 
     def loss_gain(self, links: Any) -> Floats:
         """Return the range of the factor on a loss, with a model error given in percent."""
-        error = self.plant.tolerances.head_loss.relative[links]
-        scaled = self.plant.tolerances.resistance[:, links] * np.array([1 - error, 1 + error])
-        return np.asarray(np.maximum(scaled, 0.0))
+        return _loss_gain(self.plant, links)
 
     def pump_gain(self, index: int) -> Span:
         tolerances = self.plant.tolerances
@@ -376,6 +371,24 @@ class Hydraulics:
         builder.row({flow: 1.0, int(self.flow[index]): -1.0}, 0.0, 0.0)
         head = builder.curve(self.plant.pumps[index].head, at_full_speed, self.pump_gain(index))
         return builder.product(builder.curve(SignedPower(2.0), speed), head)
+
+
+def is_swept(plant: Plant, extent: Extent) -> bool:
+    """Whether the network has so many loops that it needs the energy bound and adjoint sweeps."""
+    pipes = np.intersect1d(plant.pipes, extent.links)
+    loops = len(extent.links) - len(np.intersect1d(plant.junctions, extent.nodes))
+    return len(pipes) > 0 and loops > (0 if _is_wide(plant, pipes) else _FEW_LOOPS)
+
+
+def _is_wide(plant: Plant, pipes: Indices) -> bool:
+    gains = _loss_gain(plant, pipes)
+    return 2 * int(np.count_nonzero(gains[1] > _WIDE * gains[0])) > len(pipes)
+
+
+def _loss_gain(plant: Plant, links: Any) -> Floats:
+    error = plant.tolerances.head_loss.relative[links]
+    scaled = plant.tolerances.resistance[:, links] * np.array([1 - error, 1 + error])
+    return np.asarray(np.maximum(scaled, 0.0))
 
 
 def _together(curves: Sequence[Any]) -> Curve:

@@ -46,8 +46,8 @@ class NetworkSweep:
     @cached_property
     def boundary(self) -> Indices:
         """The heads at gauges, at links that may be shut, and in zones that are solved in parts."""
-        pipes, chosen = self.network.pipes, self.gauged | self.at_devices
-        chosen[np.r_[pipes.start[pipes.gap >= 0], pipes.end[pipes.gap >= 0]]] = True
+        pipes = self.network.pipes
+        chosen = self.gauged | self.ends_of_others(pipes.gap < 0)
         return self.network.head[chosen | in_large_zone(pipes, chosen)]
 
     def narrow(self, box: Floats, columns: Indices, depth: Depth) -> float:
@@ -58,6 +58,12 @@ class NetworkSweep:
             run_all([t for r in regions if r.is_first == first for t in sweep.tasks(r)], box)
             for first in (True, False)
         )
+
+    def ends_of_others(self, is_open: Mask) -> Mask:
+        """Mark the nodes that have a link which is no open pipe."""
+        pipes, marked = self.network.pipes, self.at_devices.copy()
+        marked[np.r_[pipes.start[~is_open], pipes.end[~is_open]]] = True
+        return marked
 
     def regions(self, is_open: Mask, at_devices: Mask, has_branches: bool) -> list[Region]:
         if (key := (is_open.tobytes(), has_branches)) not in self._regions:
@@ -76,8 +82,7 @@ class _Pass:
         self.is_open, error = network.open_pipes(box)
         self._corners, self._edges = _bands(network, box, error)
         self.is_open &= (np.abs(self._corners) < _HUGE).all(axis=(1, 2))
-        ends = np.r_[network.pipes.start[~self.is_open], network.pipes.end[~self.is_open]]
-        self.at_devices = sweep.at_devices | (np.bincount(ends, minlength=len(sweep.gauged)) > 0)
+        self.at_devices = sweep.ends_of_others(self.is_open)
         self._is_asked = np.bincount(columns, minlength=box.shape[1]) > 0
         self._is_known = sweep.gauged.copy()
         self.leaks = np.flatnonzero(box[1, network.leaks] > 0)
