@@ -8,8 +8,8 @@ inflow to each node is P, and let u = max(H - h, 0). Then
 The boxes of h and of the withdrawals w bound the left side below. If that exceeds the right side,
 no state fits. The reference starts as the hydraulic solution for the greatest withdrawals, held up
 by the anchors. The gauges that it exceeds, each by V, are the witnesses. Drawing y from each would
-bring them all down to their readings, with flows f in the pipes. Then t f is added to p, and t times
-that fall to H. For linear pipes with errors e, the left side exceeds the right by at least
+bring them all down to their readings, with flows f in the pipes. Then t f is added to p, and t
+times that fall to H. For linear pipes with errors e, the left side exceeds the right by at least
 
     t (sum of y V - sum of |f| e) - sum of e^2 / (4 slope)
 
@@ -202,7 +202,7 @@ def _reference(zone: _Zone, pattern: Pattern, at: _State) -> None:
 
 @helper
 def _witnesses(zone: _Zone, pattern: Pattern, at: _State, out: Floats) -> None:
-    """Find f and its fall of the heads, and the next sides and anchors. Put out the excess and t."""
+    """Find f, its fall, and the next sides and anchors. `out` gets the excess, and then t."""
     start, end, nodes = zone.start, zone.end, zone.nodes
     _, side, conductance, radius, toward, _, held, head, rise, inflow, factor = at
     top, anchors, highest = spread(-1e300), spread(0.0), 0

@@ -181,7 +181,7 @@ class PipeNetwork:
 
     def balances_at(self, nodes: Indices | slice) -> "Balances":
         terms = self.terms[nodes]
-        columns = np.unique(terms.indices)
+        columns = np.unique(terms.indices).astype(np.int64)
         terms = terms[:, columns]
         return Balances(columns, terms.maximum(0), terms.minimum(0), self.sides[:, nodes])
 

@@ -19,7 +19,7 @@ def gives_right_answers() -> bool:
     flows, heads, leak, ones = np.arange(2), np.arange(2, 4), np.array([4]), np.ones(2)
     ends, exact = (0 * flows, 0 * flows + 1), np.ones((2, 2))
     pipes = Pipes(*ends, flows, 0 * flows - 1, SignedPower(2.0), exact, 0 * exact, 1e-4 * ones)
-    terms = sparse.csr_array([[0.0, 0, 0, 0, 0], [1, 1, 0, 0, -1]])
+    terms = sparse.csr_array(np.array([[0.0, 0, 0, 0, 0], [1, 1, 0, 0, -1]]))
     network = PipeNetwork(heads, terms, np.array([[-np.inf, 2], [np.inf, 2]]), pipes, leak, 5)
     sweep = NetworkSweep(network, flows == 1, flows < 0)
     box = np.array([[0, 0, 10, 8, 0, 0], [3, 3, 10, 10, 0, 0.0]])
