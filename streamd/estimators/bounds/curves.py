@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from streamd.core.plain import Floats
 
 Box = tuple[Floats, Floats]
 _TINY = 1e-290
-_SLICES = 8
+_SHARES = np.linspace(0, 1, 9)
 
 
 class Curve(ABC):
@@ -39,10 +40,9 @@ class Curve(ABC):
 
     def preimage(self, lower: Floats, upper: Floats, least: Floats, most: Floats) -> Box:
         """Narrow [lower, upper] to hold every x in it with least <= f(x) <= most."""
-        shares = np.linspace(0, 1, _SLICES + 1).reshape(-1, *[1] * lower.ndim)
-        edges = np.clip(lower + shares * (upper - lower), lower, upper)
+        edges = np.minimum(lower + _SHARES.reshape(-1, *[1] * lower.ndim) * (upper - lower), upper)
         edges[0], edges[-1] = lower, upper
-        low, high = self.support(edges[:-1], edges[1:], np.zeros_like(edges[1:]))
+        low, high = self.image(edges[:-1], edges[1:])
         missed = (low > most) | (high < least)
         finite = np.isfinite(upper - lower)
         return (
@@ -186,12 +186,21 @@ class PiecewiseLinear(Curve):
     y: Floats
 
     def support(self, lower: Floats, upper: Floats, slope: Floats) -> Box:
-        x = np.array([lower, upper, *(np.clip(knot, lower, upper) for knot in self.x[1:-1])])
-        piece = np.clip(np.searchsorted(self.x, x, side="right") - 1, 0, len(self.x) - 2)
-        rise = (np.diff(self.y) / np.diff(self.x))[piece] * (x - self.x[piece])
+        inner = self.x[1:-1]
+        knots = np.minimum(np.maximum(inner.reshape(-1, *[1] * lower.ndim), lower), upper)
+        x = np.concatenate([[lower, upper], knots])
+        piece = inner.searchsorted(x, side="right")
+        rise = self._slopes[piece] * (x - self.x[piece])
         low, high = _extremes(self.y[piece] + rise, np.where(slope == 0, 0.0, slope * x))
-        cancelled = FORMULA_ROUNDING * np.abs(self.y).max()
-        return low - cancelled, high + cancelled
+        return low - self._cancelled, high + self._cancelled
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return np.diff(self.y) / np.diff(self.x)
+
+    @cached_property
+    def _cancelled(self) -> float:
+        return float(FORMULA_ROUNDING * np.abs(self.y).max())
 
 
 class Smooth(Curve):

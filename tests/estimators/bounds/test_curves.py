@@ -47,6 +47,8 @@ def test_support_holds_the_curve_and_little_more(name):
     rest = function(x) - slope * x
     with np.errstate(all="ignore"):
         low, high = curve.support(lower, upper, slope)
+        image = curve.image(lower, upper)
+    assert np.all((image[0] <= function(x)) & (function(x) <= image[1]))
     assert np.all(low <= rest.min(axis=0)) and np.all(high >= rest.max(axis=0))
     slack = 0.25 if name == "smooth" else 0.01
     assert np.all(high - low <= (1 + slack) * np.ptp(rest, axis=0) + 1e-8)

@@ -37,6 +37,8 @@ def test_lines_and_preimages_hold_every_sampled_point(name):
         with np.errstate(all="ignore"):
             low, high = curve.support(lower, upper, slope)
             left, right = curve.preimage(lower, upper, least, most)
+            image = curve.image(lower, upper)
+        assert np.all((image[0] <= y) & (y <= image[1]))
         assert np.all((low <= y - slope * x) & (y - slope * x <= high))
         assert np.all((y < least) | (y > most) | ((left <= x) & (x <= right)))
 

@@ -22,6 +22,7 @@ _SLICE = 0.06
 _PASSES = 3
 _ROUNDS = 4
 _WORTHWHILE = 0.004
+_IDLE, _USEFUL = 2, 0.04
 
 
 def try_modes(
@@ -29,9 +30,10 @@ def try_modes(
 ) -> float:
     """Narrow the box under each mode of a choice, and keep the hull. Return the drivers' gain.
 
-    The hull of the modes' boxes is often too loose for any round to rule one of them out.
+    The hull of the modes' boxes is often too loose for any round to rule one of them out. Where
+    the bounds are not published, two choices that gain nothing leave the next to propagation.
     """
-    before = box[:, drivers]
+    before, idle = box[:, drivers], 0
     for indicators, _, _ in list(system.modes.undecided(box)):
         possible = indicators[box[1, indicators] > 0]
         if len(possible) < 2 or possible[0] not in drivers or budget.left <= 0:
@@ -42,14 +44,19 @@ def try_modes(
             case[0, indicator] = 1.0
             with suppress(Contradiction):
                 settle(system, case)
-                strip_rounds(system, case, drivers, budget, settled=0.05, most=rounds)
+                if budget.is_reported or idle < _IDLE:
+                    strip_rounds(system, case, drivers, budget, settled=0.05, most=rounds)
                 if budget.effort != "fast":
                     exact_round(system, case, drivers[:0], budget)
                 cases.append(case)
         if not cases:
             raise Contradiction
-        box[0], box[1] = np.min(cases, axis=0)[0], np.max(cases, axis=0)[1]
-        settle(system, box)
+        hull = np.array([np.min(cases, axis=0)[0], np.max(cases, axis=0)[1]])
+        gained = gains(box[:, drivers], hull[:, drivers])
+        idle = 0 if len(cases) < len(possible) or gained.mean() > _USEFUL else idle + 1
+        box[:] = hull
+        if gained.max() > _WORTHWHILE:
+            settle(system, box)
     return float(gains(before, box[:, drivers]).max(initial=0.0))
 
 

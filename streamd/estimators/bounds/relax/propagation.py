@@ -67,9 +67,11 @@ def _narrow_curves(group: Curves, box: Floats, moved: Indices) -> bool:
         lower, upper = np.maximum(lower, curve.domain[0]), np.minimum(upper, curve.domain[1])
         if not _meet(box, moved, inputs, lower.ravel(), upper.ravel(), 1):
             return False
-    value = np.array(curve.image(lower, upper))
+    value = np.array(image := curve.image(lower, upper))
     if not _through_gain(box, moved, outputs, *gains, value.reshape(2, -1), 1):
         return False
+    if (value[0] <= image[0]).all() and (value[1] >= image[1]).all():
+        return True
     lower, upper = curve.preimage(lower, upper, value[0], value[1])
     return _meet(box, moved, inputs, lower.ravel(), upper.ravel(), 1)
 

@@ -3,6 +3,7 @@
 The policy here decides only width and cost, never truth.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -37,8 +38,8 @@ _SAMPLED, _REPEATED, _AFFORDED = 6e4, 3e5, 1.3e6
 they settle, and to be solved at all. The last two come to about 250 and 500 pipes."""
 _DENSER = 4000
 """Above so many columns, the factors grow faster than the system."""
-_PARTS, _PART_SETTLED, _PART_UNSETTLED = 4, 0.04, 0.4
-"""From the second on, a part is the last if its mean and greatest gain are below these."""
+_PARTS, _PART_SETTLED = 3, 0.1
+"""The most samples, and the greatest gain below which one is the last."""
 _FINE_SWEEPS, _FINELY_SETTLED = 2, 0.03
 _SHAVING = 0.25
 _SETTLED = 0.01
@@ -177,21 +178,33 @@ def _swept_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -
 
 
 def _partial_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -> None:
-    """Bound a part of the columns at a time, while that gains. The sweepers pass its gains on.
+    """Bound a sample of the widest columns, and let the sweepers pass its gains on.
 
-    Where even one program for each is too much, only the parameters get theirs.
+    Those are the ones that reach across the plant, where a sweeper sees only a part of it. The
+    parameters get their programs at any size, and so does what is wanted if that is little.
     """
-    columns = (
-        wanted if _affords(system, len(wanted) // 2) else np.intersect1d(wanted, system.products)
-    )
-    parts = _PARTS if len(columns) > 2 * _CHUNK and len(columns) == len(wanted) else 1
-    for k in range(parts * bool(len(columns))):
-        gained = _sweep(system, box, columns[k::parts], budget, fine=parts == 1)
+    if len(wanted) <= 2 * _CHUNK and _affords(system, len(wanted) // 2):
+        _sweep(system, box, wanted, budget, fine=True)
         plant_round(system, box, wanted, budget)
-        if k and gained.mean() < _PART_SETTLED and gained.max() < _PART_UNSETTLED:
-            break
-    if parts > 1 and len(parameters := np.intersect1d(wanted, system.products)):
+        return
+    if _affords(system, len(wanted) // 2):
+        own = np.intersect1d(system.drivers, system.swept)
+        for k in range(_PARTS):
+            sample = _widest(box, own, 0.25, k, 10), _widest(box, system.boundary, 0.5, k, 6)
+            if exact_round(system, box, np.union1d(*sample), budget).max() < _PART_SETTLED:
+                break
+        plant_round(system, box, own, budget, Depth.FINE)
+        plant_round(system, box, np.setdiff1d(wanted, own), budget, Depth.WEIGHED)
+    if len(parameters := np.intersect1d(wanted, system.products)):
         _sweep(system, box, parameters, budget, fine=True)
+        plant_round(system, box, wanted, budget)
+
+
+def _widest(box: Floats, columns: Indices, share: float, turn: int, count: int) -> Indices:
+    """Pick up to so many, spread over the widest share of the columns. Each turn has others."""
+    order = np.argsort(box[0, columns] - box[1, columns], kind="stable")
+    pool = np.sort(columns[order[: math.ceil(share * len(columns))]])
+    return pool[turn :: max(_PARTS, -(-len(pool) // count))]
 
 
 def _strip_stage(system: System, box: Floats, budget: Budget) -> None:

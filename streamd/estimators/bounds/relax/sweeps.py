@@ -42,10 +42,7 @@ def sweep_until_settled(
     """
     own = np.intersect1d(system.drivers, system.swept)
     passive = np.setdiff1d(system.swept, own)
-    boundary = [at[each.boundary] for each, at in system.sweepers]
-    watched = np.intersect1d(
-        passive, np.concatenate([*boundary, indices(() if goal is None else goal)])
-    )
+    watched = np.intersect1d(passive, np.r_[system.boundary, indices() if goal is None else goal])
     settled = _ROUGHLY_SETTLED if budget.effort == "fast" else SETTLED
     gained = general = contracted = 1.0
     contract(system, box, budget)
@@ -76,7 +73,7 @@ def sweep_until_settled(
 @np.errstate(all="ignore")
 def contract_until_settled(system: System, box: Floats, budget: Budget) -> None:
     """Narrow the boundary, such as the heads behind valves, with no sweep. Raises Contradiction."""
-    boundary = np.concatenate([at[each.boundary] for each, at in system.sweepers])
+    boundary = system.boundary
     for _ in range(_MOST_CONTRACTIONS):
         before = box.copy()
         _other_drivers(system, box, budget, with_modes=False)

@@ -81,6 +81,11 @@ class System:
         return np.concatenate([indices(), *(at[each.columns] for each, at in self.sweepers)])
 
     @cached_property
+    def boundary(self) -> Indices:
+        """Those of them that are no drivers, and yet matter to other bounds or to a test."""
+        return np.concatenate([indices(), *(at[each.boundary] for each, at in self.sweepers)])
+
+    @cached_property
     def rank(self) -> Indices:
         """An order of elimination that keeps the factors of every relaxation sparse."""
         if self.size < 16:

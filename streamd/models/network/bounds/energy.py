@@ -18,7 +18,7 @@ its flow does not count wherever u > 0, whatever its mode. A PRV is the mirror i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,13 +55,17 @@ class EnergyBound:
     network: PipeNetwork
     comes_first: bool
     regulators: Sequence[Regulator] = ()
+    _graphs: dict[bytes, "_Graph"] = field(default_factory=dict)
+    """For each set of open pipes that has come up."""
 
     def narrow(self, box: Floats) -> None:
         network = self.network
         is_open, error = network.open_pipes(box)
         if not is_open.any():
             return
-        graph = _Graph(network.pipes, is_open, len(network.head))
+        if (key := is_open.tobytes()) not in self._graphs:
+            self._graphs[key] = _Graph(network.pipes, is_open, len(network.head))
+        graph = self._graphs[key]
         heads, flows = box[:, network.head], box[:, network.pipes.flow]
         lower = graph.lowest(heads[0], *self._loads(box, is_open, 0), flows, error)
         upper = -graph.lowest(-heads[1], *self._loads(box, is_open, 1), -flows[::-1], error)
@@ -131,7 +135,7 @@ class _Graph:
             starts = most * np.clip(probe[part] + shortfall, 0.0, probe[part])
             path = self._shortest(extra[:, self._open].ravel(), starts)
             before, depth = depth, np.fmin(depth, (energy[part] + path) / probe[part])
-            if turn >= _ALWAYS and not (depth < 0.8 * before).any():
+            if turn >= _ALWAYS and not (depth < 0.8 * np.minimum(before, 3 * most)).any():
                 break
         return np.asarray(heads - depth * (1 + 1e-6) - MARGIN * (1 + np.abs(heads)))
 

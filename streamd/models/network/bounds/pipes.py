@@ -140,7 +140,7 @@ def _broken_line(
 
 @dataclass(frozen=True)
 class Balances:
-    """Those of some nodes, over the columns that they have a term in."""
+    """Those of some nodes, over some of the columns."""
 
     columns: Indices
     entering: sparse.csr_array
@@ -148,8 +148,10 @@ class Balances:
     sides: Floats
 
     def withdrawal(self, box: Floats, left_out: Indices) -> Floats:
-        """Return (2, nodes): bounds on the net inflow by the columns that are left out."""
-        others = np.where(np.isin(self.columns, left_out), 0.0, box[:, self.columns])
+        """Return (2, nodes): bounds on the net inflow by the other columns and those left out."""
+        others = box[:, self.columns]
+        if len(left_out):
+            others[:, np.bincount(left_out, minlength=box.shape[1])[self.columns] > 0] = 0.0
         inflow = np.array(
             [self.entering @ others[1 - k] + self.leaving @ others[k] for k in (0, 1)]
         )
@@ -177,13 +179,17 @@ class PipeNetwork:
 
     @cached_property
     def balances(self) -> "Balances":
-        return self.balances_at(slice(None))
+        return self.balances_at(slice(None), _NONE)
 
-    def balances_at(self, nodes: Indices | slice) -> "Balances":
+    def balances_at(self, nodes: Indices | slice, pipes: Indices) -> "Balances":
+        """Return those of some nodes, without the flows of some pipes."""
         terms = self.terms[nodes]
-        columns = np.unique(terms.indices).astype(np.int64)
-        terms = terms[:, columns]
-        return Balances(columns, terms.maximum(0), terms.minimum(0), self.sides[:, nodes])
+        columns = np.setdiff1d(terms.indices, self.pipes.flow[pipes]).astype(np.int64)
+        entering, leaving = (terms := terms[:, columns]), terms.copy()
+        entering.data, leaving.data = np.maximum(terms.data, 0.0), np.minimum(terms.data, 0.0)
+        entering.eliminate_zeros()
+        leaving.eliminate_zeros()
+        return Balances(columns, entering, leaving, self.sides[:, nodes])
 
     def open_pipes(self, box: Floats) -> tuple[Mask, Floats]:
         """Return the pipes that are certainly open, and the error of each one's loss."""

@@ -175,5 +175,5 @@ def _region(
         direction=np.r_[direction, np.ones_like(through)],
         in_series=np.r_[goes_on[np.where(direction > 0, start[along], end[along])], through < 0],
         graph=inner,
-        balances=network.balances_at(nodes),
+        balances=network.balances_at(nodes, inside),
     )

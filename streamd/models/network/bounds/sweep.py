@@ -89,6 +89,8 @@ class _Pass:
         """Those that count by their total, since it is much less than the sum of their boxes."""
         if not len(self.leaks) or box[1, network.leaks].sum() < 1.5 * box[1, network.total]:
             self.leaks = self.leaks[:0]
+        self._may_leak = np.zeros(len(sweep.gauged), dtype=bool)
+        self._may_leak[network.leak_nodes[self.leaks]] = True
 
     def tasks(self, region: Region) -> Iterator[Task]:
         network, box = self._network, self._box
@@ -129,8 +131,7 @@ class _Pass:
     def _graph(self, region: Region, own: Indices) -> adjoint.Graph:
         """Return the region's graph, in which only the sources are anchors."""
         network, box, pipes = self._network, self._box, len(region.pipes)
-        left_out = np.r_[own[:pipes], network.leaks[self.leaks]]
-        withdrawal = region.balances.withdrawal(box, left_out)
+        withdrawal = region.balances.withdrawal(box, network.leaks[self.leaks])
         is_source = ~(np.abs(withdrawal).max(axis=0) < SOURCE)
         rows = [
             np.where(is_source, 0.0, withdrawal),
@@ -138,7 +139,7 @@ class _Pass:
             is_source * adjoint.ALWAYS,
         ]
         sites, leak = network.leak_nodes[self.leaks], np.zeros(2)
-        if len(leaking := np.flatnonzero(np.isin(region.nodes, sites)).astype(np.uint32)):
+        if len(leaking := np.flatnonzero(self._may_leak[region.nodes]).astype(np.uint32)):
             leak = box[:, network.total] * [np.isin(sites, region.nodes).all(), 1.0]
         bands = self._corners[region.pipes], self._edges[region.pipes]
         return adjoint.Graph(

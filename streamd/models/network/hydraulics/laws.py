@@ -202,7 +202,7 @@ class Ramp(Explicit):
     end: float = math.inf
 
     def value(self, x: Floats) -> Floats:
-        return np.asarray(self.scale * np.clip(x, 0.0, self.end) ** self.exponent)
+        return np.asarray(self.scale * np.minimum(np.maximum(x, 0.0), self.end) ** self.exponent)
 
     def turning_points(self, slope: Floats) -> Sequence[Floats | float]:
         root = np.divide(1.0, self.exponent - 1.0)
@@ -247,7 +247,7 @@ class DarcyWeisbach(Smooth):
 
     def _loss_and_slope(self, flow: Floats) -> tuple[Floats, Floats]:
         """Return f q^2 and its derivative, for a flow that is not negative."""
-        reynolds = np.clip(self.reynolds * flow, _LAMINAR, 1e300)
+        reynolds = np.minimum(np.maximum(self.reynolds * flow, _LAMINAR), 1e300)
         factor, slope = self._turbulent(reynolds)
         r, (c0, c1, c2, c3) = np.minimum(reynolds, _TURBULENT) / _LAMINAR, self._cubic
         between = reynolds < _TURBULENT
@@ -259,6 +259,10 @@ class DarcyWeisbach(Smooth):
 
     def value(self, x: Floats) -> Floats:
         return np.asarray(np.copysign(self.scale * self._loss_and_slope(np.abs(x))[0], x))
+
+    def image(self, lower: Floats, upper: Floats) -> Box:
+        low, high = self.value(np.array([lower, upper]))
+        return _widened(np.minimum(low, 1e300), np.maximum(high, -1e300))
 
     def derivative(self, x: Floats) -> Floats:
         return np.asarray(self.scale * self._loss_and_slope(np.abs(x))[1])
