@@ -185,7 +185,7 @@ def _known(causes: Causes, events: Sequence[Event]) -> Events:
             size = float(np.interp(time + 2 * HOUR, event.times, event.sizes, left=0.0))
             element, kind = int(causes.element[event.cause]), causes.kind(event.cause)
             if kind == "leak":
-                leaks[element] = leaks.get(element, 0.0) + size
+                leaks = causes.changed(leaks, [(event.cause, size)])
             elif kind == "bias":
                 biases[element] += size
         return leaks, biases

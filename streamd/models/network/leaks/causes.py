@@ -1,12 +1,12 @@
 """The causes that can be named, and the mark that one unit of each leaves on the residuals.
 
 A residual is r = C0 C^-1 e (see `filter.observer`), so a cause that moves the readings by J has the
-signature f = C0 C^-1 J. The causes are an outflow at a junction, a bias of a gauge, and a change of
-a link's parameter.
+signature f = C0 C^-1 J. The causes are a leak at some place, a bias of a gauge, and a change of a
+link's parameter. A place is a junction, or a pipe whose leak is drawn half at each end.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -33,7 +33,9 @@ _LEAST_HEAD, _LEAST_FLOW = 0.1, 0.02
 """The least bias that matters: metres, and a share of the meter's usual flow."""
 _SIGNATURE_ERROR = {"leak": 0.04, "bias": 0.02, "link": 0.12}
 """Of each entry, as a share, besides what the resistances explain."""
-_WILD = 1e4
+_SOLVED_ERROR = 0.015
+"""That share, for a leak whose effect has been solved for."""
+WILD = 1e4
 """In m or L/s. A solution that moves a reading so far has cut some customers off."""
 _MOST_CACHED = 48
 
@@ -53,14 +55,18 @@ class Causes:
         self.observer, self.noise, self.errors = observer, noise, errors
         plant, instruments = observer.plant, observer.instruments
         self.sites = indices(sorted(sites))
-        counts = len(self.sites), instruments.gauged, len(plant.start)
+        pairs = np.array([plant.start[plant.pipes], plant.end[plant.pipes]])
+        pairs = pairs[:, np.isin(pairs, self.sites).all(axis=0)]
+        self.ends: Indices = np.hstack([[self.sites, self.sites], pairs])
+        """The two nodes of each place. The junctions come first, in the order of `sites`."""
+        counts = self.ends.shape[1], instruments.gauged, len(plant.start)
         ends = np.cumsum([0, *counts]).tolist()
         self.of_kind: dict[Kind, slice] = {
             "leak": slice(ends[0], ends[1]),
             "bias": slice(ends[1], ends[2]),
             "link": slice(ends[2], ends[3]),
         }
-        self.element = np.concatenate([self.sites, *map(np.arange, counts[1:])])
+        self.element = np.concatenate([self.ends[0], *map(np.arange, counts[1:])])
         """The node, row or link of each."""
         self.log_prior = np.log(np.repeat([*_ODDS.values()] / np.maximum(counts, 1), counts))
         demand = np.maximum(mean_demands(plant), 0.0) * np.exp(observer.parameters.nodes)
@@ -69,7 +75,7 @@ class Causes:
         served = np.full(len(demand), 0.0)
         for zone in zones_of(plant):
             served[zone.junctions] = demand[zone.junctions].sum()
-        leak = _LEAST_LEAK * np.maximum(served[self.sites], self.town_demand / 3)
+        leak = _LEAST_LEAK * np.maximum(served[self.ends[0]], self.town_demand / 3)
         # A meter that was at rest throughout the history takes its link's usual flow.
         usual = np.where(
             usual > 0, usual, np.abs(instruments.outputs.of(0 * demand, observer.solver.usual))
@@ -95,13 +101,27 @@ class Causes:
     def kind(self, cause: int) -> Kind:
         return next(kind for kind, span in self.of_kind.items() if cause < span.stop)
 
+    def at_places(self, of_nodes: Floats) -> Floats:
+        """Return, from a row for each node, one for each place."""
+        return np.asarray((of_nodes[self.ends[0]] + of_nodes[self.ends[1]]) / 2)
+
+    def changed(
+        self, leaks: Mapping[int, float], changes: Iterable[tuple[int, float]]
+    ) -> dict[int, float]:
+        """Return the outflow at each node after some changes, each (cause, amount)."""
+        changed = dict(leaks)
+        for cause, amount in changes:
+            for node in self.ends[:, cause].tolist():
+                changed[node] = changed.get(node, 0.0) + amount / 2
+        return changed
+
     def near(self, causes: Indices, wider: float = 1.0) -> Floats:
-        """Return (causes, sites): how well a search from one leak's place covers each other's."""
+        """Return (causes, places): how well a search from one leak's place covers each other's."""
         radius = wider * self._radius
         metres = csgraph.dijkstra(
-            self._pipes, directed=False, indices=self.element[causes], limit=1.4 * radius
+            self._pipes, directed=False, indices=self.element[causes], limit=2 * radius
         )
-        return np.asarray(np.clip((1.4 - metres[:, self.sites] / radius) / 0.8, 0.0, 1.0))
+        return np.asarray(np.clip((1.4 - self.at_places(metres.T).T / radius) / 0.8, 0.0, 1.0))
 
     def at(self, point: Plain) -> "Signatures":
         """Return the signatures at a saved operating point. They depend on nothing else."""
@@ -135,7 +155,8 @@ class Signatures:
             model.sensitivity.to_theta,
             np.eye(len(projection))[: observer.instruments.gauged],
         )
-        self.F = (np.vstack([model.S[causes.sites], gauges, G]) @ projection).astype(np.float32)
+        leaks = causes.at_places((model.S @ projection).astype(np.float32))
+        self.F = np.vstack([leaks, np.vstack([gauges, G]) @ projection], dtype=np.float32)
         self.M = model.M @ projection
         self.C0 = np.diag(noise.rows) + update.model_noise * point.count / steps_in_hour(observer)
         """Of a whole hour."""
@@ -145,12 +166,8 @@ class Signatures:
         )
         self.calibration = projection.T @ rows / np.sqrt(SAMPLES)
         """A root of the covariance of the residual that the calibration's errors leave."""
-        self._model, self._base, self._projection, self._theta = (
-            model,
-            base,
-            projection,
-            errors.theta,
-        )
+        self.model, self.base, self.projection = model, base, projection
+        self.guess, self._causes = model.solution.guess, causes
         self._to_loss = (model.sensitivity.to_loss[observer.plant.pipes] @ projection).astype(
             np.float32
         )
@@ -158,34 +175,33 @@ class Signatures:
 
     def response(self, leaks: Mapping[int, float]) -> Floats:
         """Solve for the effect on the residual of these leaks, in place of the point's own."""
-        model = self._model
+        model = self.model
         point = replace(model.point, leaks=leaks)
-        other = Linearised(model.observer, point, self._base, model.solution.guess)
-        return np.asarray(np.nan_to_num(other.predicted - model.predicted) @ self._projection)
+        other = Linearised(model.observer, point, self.base, model.solution.guess)
+        return np.asarray(np.nan_to_num(other.predicted - model.predicted) @ self.projection)
 
-    def leak_error(self, node: int, size: float) -> Floats:
+    def leak_error(self, cause: int, size: float) -> Floats:
         """Return a root of the covariance of a leak's signature, as the resistances are uncertain.
 
         The leak changes each pipe's loss by dloss, and that is out by dloss * (error of theta).
         """
         size = 1.5 ** round(math.log(max(abs(size), 1e-3), 1.5))
-        if (node, size) not in self._errors:
-            model, observer = self._model, self._model.observer
+        if (cause, size) not in self._errors:
+            model, observer, ends = self.model, self.model.observer, self._causes.ends[:, cause]
             outflow, pipes = np.zeros((len(model.base), 1)), observer.plant.pipes
-            outflow[node] = 1.0
-            sources, links = np.zeros((len(model.H), 1)), np.zeros((len(self._theta), 1))
-            more = model.solution.tangent.forward(outflow, sources, links)[1][:, 0]
-            without = model.solution.flow - model.point.leaks.get(node, 0.0) * more
+            np.add.at(outflow, ends, 0.5)
+            tangent, there = model.solution.tangent, {*ends.tolist()}
+            more = tangent.flows(outflow, np.zeros((len(tangent.p), 1)))[:, 0]
+            without = model.solution.flow - sum(model.point.leaks.get(k, 0.0) for k in there) * more
             scale = np.exp(observer.parameters.theta[pipes])
             low, high = (
                 observer.solver.pipe_losses(q[pipes], scale)[0]
                 for q in (without, without + size * more)
             )
-            dloss = (high - low)[:, None] / size * ~model.solution.tangent.cut_off[node]
-            self._errors[node, size] = (
-                self._to_loss.T @ (dloss * self._theta[pipes]) / np.sqrt(SAMPLES)
-            )
-        return self._errors[node, size]
+            dloss = (high - low)[:, None] / size * ~tangent.cut_off[ends].any()
+            theta = self._causes.errors.theta[pipes]
+            self._errors[cause, size] = self._to_loss.T @ (dloss * theta) / np.sqrt(SAMPLES)
+        return self._errors[cause, size]
 
 
 class MeanSignatures:
@@ -193,7 +209,7 @@ class MeanSignatures:
 
     def __init__(self, causes: Causes, points: Sequence[Plain]) -> None:
         self._causes, self._each = causes, [causes.at(point) for point in points]
-        self._few = self._each[: -1 - 3 * 3 : -3] if len(points) > 3 else self._each
+        self.few = self._each[-3:]
         counts = np.add.reduce([each.used * 1.0 for each in self._each])
         self.used, counts = counts > 0, np.maximum(counts, 1.0)
         self.F: Floats = sum(each.F for each in self._each) / counts
@@ -201,28 +217,30 @@ class MeanSignatures:
         self.C0: Floats = np.mean([each.C0 for each in self._each], axis=0)
         self.calibration: Floats = sum(each.calibration for each in self._each) / counts[:, None]
 
-    def error(self, cause: int, size: float) -> Floats:
+    def error(self, cause: int, size: float, *, is_solved: bool = False) -> Floats:
         """Return a root of the covariance of one unit of a cause's signature, at some size."""
-        kind, f = self._causes.kind(cause), self.F[cause]
-        sigma = np.sqrt(self.C0.diagonal())
-        even = sigma * np.sqrt(np.mean((f / sigma) ** 2))
-        own = np.diag(np.hypot(f, even)) * _SIGNATURE_ERROR[kind]
+        kind = self._causes.kind(cause)
+        own = np.diag(self.own_errors(self.F[cause], kind, is_solved=is_solved))
         if kind != "leak":
             return own
-        errors = [each.leak_error(int(self._causes.element[cause]), size) for each in self._few]
-        return np.hstack([1.3 * np.mean(errors, axis=0), own])
+        errors = [each.leak_error(cause, size) for each in self.few]
+        return np.hstack([(1.0 if is_solved else 1.3) * np.mean(errors, axis=0), own])
+
+    def own_errors(self, F: Floats, kind: Kind, *, is_solved: bool) -> Floats:
+        """Return the sigma of each entry of some signatures, besides that from the resistances."""
+        sigma = np.sqrt(self.C0.diagonal())
+        even = sigma * np.sqrt(np.mean((F / sigma) ** 2, axis=-1, keepdims=True))
+        share = _SOLVED_ERROR if is_solved and kind == "leak" else _SIGNATURE_ERROR[kind]
+        return np.asarray(np.hypot(F, even) * share)
 
     def curvature(self, leaks: Mapping[int, float], changes: Sequence[tuple[int, float]]) -> Floats:
         """Return what the signatures miss of some changes to the leaks, each (cause, amount)."""
-        changed = dict(leaks)
-        for cause, amount in changes:
-            node = int(self._causes.element[cause])
-            changed[node] = changed.get(node, 0.0) + amount
+        changed = self._causes.changed(leaks, changes)
         missed = [
             each.response(changed)
             - each.response(leaks)
             - sum(a * each.F[cause] for cause, a in changes)
-            for each in self._few
+            for each in self.few
         ]
-        missed = [each for each in missed if np.abs(each).max() < _WILD]
+        missed = [each for each in missed if np.abs(each).max() < WILD]
         return np.asarray(np.mean(missed, axis=0) if missed else 0 * self.F[0])

@@ -17,6 +17,7 @@ from streamd.models.network.leaks.monitor import Monitor
 
 _SIZE_ERROR = 0.05
 """The least share by which a size is uncertain."""
+_MOST_SUSPECTS = 40
 
 
 class Diagnosis:
@@ -58,16 +59,15 @@ class Diagnosis:
 
     def _leak(self, incident: Incident) -> Finding:
         size = self._amount(incident, self._units.flow_size, self._units.flow)
-        location, region = (
-            self._junction(incident.location),
-            dict.fromkeys([*incident.suspects, incident.location]),
-        )
+        location, nodes = self._junction(incident.location), self._network.nodes
+        ends = dict.fromkeys(self._causes.ends[:, incident.suspects].T.ravel().tolist())
+        region = dict.fromkeys([*(nodes[k].id for k in list(ends)[: _MOST_SUSPECTS - 1]), location])
         message = (
             f"a leak of about {size['value']:g} {size['unit']} is likely near junction {location}"
         )
         if incident.coverage < 0.7:
             message += "; the gauges place it poorly, so search all of its suspects"
-        suspects = tuple(LEAK + self._junction(cause) for cause in region)
+        suspects = tuple(LEAK + junction for junction in region)
         details = {"location": location, "size": size}
         return Finding(
             "likely_leak", f"{self._model}-{incident.number}", message, suspects, details, False
@@ -132,9 +132,8 @@ class Diagnosis:
     def known(self) -> Known:
         causes, doubt = self._causes, np.zeros(len(self._network.nodes))
         for incident in self._monitor.open_of("leak"):
-            doubt[causes.element[incident.suspects]] += incident.size**2 * np.array(
-                incident.chances
-            )
+            for ends in causes.ends[:, incident.suspects]:
+                np.add.at(doubt, ends, incident.size**2 * np.array(incident.chances) / 2)
         excluded = {finding.subject for finding in self.findings if finding.kind == "sensor_fault"}
         return Known(self._monitor.leaks(), doubt, excluded, self._monitor.biases())
 
@@ -143,8 +142,10 @@ class Diagnosis:
 
         Leaks too small to be followed are in that sigma, and those of the history are not.
         """
-        causes, inside = self._causes, np.isin(self._causes.sites, junctions)
+        causes, inside = self._causes, np.isin(self._causes.ends, junctions).mean(axis=0)
         leaks = [each for each in self._monitor.open_of("leak") if inside[each.cause]]
-        unseen = float(causes.least[: len(inside)][inside].max(initial=0.0)) / 2
+        unseen = float(causes.least[: len(inside)][inside > 0].max(initial=0.0)) / 2
         errors = (math.hypot(each.sigma, _SIZE_ERROR * each.size) for each in leaks)
-        return sum(each.size for each in leaks), math.hypot(unseen, *errors)
+        return sum(each.size * inside.item(each.cause) for each in leaks), math.hypot(
+            unseen, *errors
+        )

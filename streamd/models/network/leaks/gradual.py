@@ -18,7 +18,7 @@ import numpy as np
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats
 from streamd.models.network.leaks.causes import Causes, MeanSignatures
-from streamd.models.network.leaks.evidence import Change, best_ratio, weigh
+from streamd.models.network.leaks.evidence import Change, Leaks, best_ratio, weigh
 from streamd.models.network.leaks.incidents import Incident, Incidents
 from streamd.models.network.leaks.raising import raise_if_news, raise_if_ripe
 from streamd.models.network.leaks.regression import Regression, whitener
@@ -297,7 +297,11 @@ class DailyFit:
         change = fit.regression.change(shape, np.isin(fit.owners, [each.key for each in own]))
         change = self._beside_others(change, shape, own)
         is_told_leak = bool(incident.number) and is_leak
-        verdict = weigh(change, causes, signatures, only_leaks=is_told_leak)
+        is_in_model = is_leak and incident.size > 0
+        leaks = Leaks(
+            incidents.leaks(causes), (incident.cause, incident.size) if is_in_model else None
+        )
+        verdict = weigh(change, causes, signatures, leaks, only_leaks=is_told_leak)
         if is_told_leak and verdict.size <= 0:
             return
         if is_silent:
@@ -318,9 +322,8 @@ class DailyFit:
             if verdict.chances[old] > verdict.chances.max() / _WORTH_MOVING:
                 verdict = replace(verdict, cause=old)
             if verdict.cause != old and abs(peak) > causes.least[old]:
-                leaks = incidents.leaks(causes)
                 missed = signatures.curvature(
-                    leaks, [(old, -incident.size), (verdict.cause, incident.size)]
+                    leaks.flows, [(old, -incident.size), (verdict.cause, incident.size)]
                 )
                 self._total -= np.outer(
                     np.minimum((peak * shape / incident.size) ** 2, 1.0), missed

@@ -9,7 +9,7 @@ from streamd.estimators.bounds.problem import indices
 from streamd.models.network.leaks.causes import Causes, Kind, MeanSignatures
 from streamd.models.network.leaks.evidence import Verdict
 
-_REGION, _MOST_SUSPECTS, _MOST_CENTRES = 0.95, 40, 60
+_REGION, _MOST_PLACES = 0.95, 80
 _WORTH_MOVING, _WIDE_WORTH = 0.05, 0.5
 WIDE = 3.0
 """The radius of a neighbourhood, in searches."""
@@ -37,6 +37,8 @@ class Incident:
     unrest: float = 0.0
     """The size of its recent changes. The residuals are less certain while that fades."""
     is_open: bool = True
+    is_burst: bool = False
+    """Whether it came within hours."""
     is_frozen: bool = False
     """Whether it is a gauge whose reading has stopped."""
     background: float = 0.0
@@ -62,10 +64,11 @@ class Incident:
         self.settled *= verdict.cause == self.cause
         self.cause, self.signature = verdict.cause, signatures.F[verdict.cause].tolist()
         assert verdict.chances is not None
-        order = np.argsort(-verdict.chances, kind="stable")[:_MOST_CENTRES]
+        order = np.argsort(-verdict.chances, kind="stable")[:_MOST_PLACES]
         location, self.coverage = verdict.cause, float(verdict.chances[order[0]])
         if kind == "leak":
-            centres = indices([*order, *([self.location] if self.location >= 0 else [])])
+            junctions = dict.fromkeys(np.searchsorted(causes.sites, causes.ends[:, order].T.flat))
+            centres = indices([*junctions, *([self.location] if self.location >= 0 else [])])
             covered = causes.near(centres) @ verdict.chances
             # Where no search is likely to find it, the best place is that from which it is nearest.
             worth = covered + _WIDE_WORTH * causes.near(centres, WIDE) @ verdict.chances
@@ -80,7 +83,7 @@ class Incident:
         ):
             return
         count = int(np.searchsorted(np.cumsum(verdict.chances[order]), _REGION)) + 1
-        region = order[: min(count, _MOST_SUSPECTS)]
+        region = order[:count]
         self.location, self.told = location, self.size
         self.suspects = (causes.of_kind[kind].start + region).tolist()
         self.chances = verdict.chances[region].tolist()
@@ -94,9 +97,9 @@ class Incident:
         return bool((added if kind == "leak" else abs(added)) >= least)
 
     def note_plateau(self, least: float) -> None:
-        """A large leak that is young and flat began as a burst, so a week is enough for it."""
-        days = min(self.age - 2, _STEADY) if self.size > 3 * least else _STEADY
-        if days < _STEADY / 3 or not self.age > days <= len(self.course):
+        """A large leak that is young and flat began at once, so a few days are enough for it."""
+        days = min(self.age - 1, _STEADY) if self.is_burst or self.size > 3 * least else _STEADY
+        if days < (2 if self.is_burst else _STEADY / 3) or not self.age > days <= len(self.course):
             return
         if not self.plateau and np.ptp(self.course[-days:]) < max(_FLAT * self.size, least / 4):
             self.plateau = max(self.size, *self.course)
@@ -118,7 +121,7 @@ class Incident:
     def error(self, signatures: MeanSignatures, size: float) -> Floats:
         """Return a root of the covariance of its signature, for which any suspect's may stand."""
         others = (signatures.F[self.suspects] - signatures.F[self.cause]).T * np.sqrt(self.chances)
-        return np.hstack([signatures.error(self.cause, size), others])
+        return np.hstack([signatures.error(self.cause, size, is_solved=True), others])
 
     def effect(self, size: float) -> Floats:
         return size * np.array(self.signature)
@@ -141,11 +144,9 @@ class Incidents:
 
     def leaks(self, causes: Causes) -> dict[int, float]:
         """Return the outflow at each node of the leaks that are open."""
-        flows: dict[int, float] = {}
-        for each in self.of_kind("leak", causes):
-            node = int(causes.element[each.cause])
-            flows[node] = flows.get(node, 0.0) + each.size
-        return flows
+        return causes.changed(
+            {}, ((each.cause, each.size) for each in self.of_kind("leak", causes))
+        )
 
     def of_kind(self, kind: Kind, causes: Causes) -> list[Incident]:
         return [each for each in self.open if causes.kind(each.cause) == kind]

@@ -44,11 +44,16 @@ def raise_if_ripe(
 
 
 def raise_if_news(incident: Incident, causes: Causes, incidents: Incidents) -> None:
-    """A crew that searches for a leak twice as large close by will find this one too."""
+    """A leak that came close by one that gained twice as much meanwhile may be an error of that."""
     if causes.kind(incident.cause) == "leak":
         around = causes.near(indices(incident.cause))[0]
+        since = max(int(np.argmax(np.array(incident.course) > incident.size / 5)) - 2, 0)
         known = (each for each in incidents.of_kind("leak", causes) if each.number)
-        if any(around[each.cause] > 0.5 and each.size > 2 * incident.size for each in known):
+        if any(
+            around[each.cause] > 0.5
+            and np.ptp([*each.course[since:], each.size]) > 2 * incident.size
+            for each in known
+        ):
             return
     if incident.matters(causes):
         incidents.announce(incident)

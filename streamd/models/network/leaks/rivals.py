@@ -51,9 +51,8 @@ def _is_end(incident: Incident, amount: float) -> bool:
 
 def _grows_there(incident: Incident, new: Verdict, causes: Causes) -> bool:
     lately = np.ptp([*incident.course[-10:], incident.size]) if incident.course else incident.size
-    if {causes.kind(incident.cause), causes.kind(new.cause)} != {"leak"} or lately < 0.1 * abs(
-        incident.size
-    ):
+    are_leaks = {causes.kind(incident.cause), causes.kind(new.cause)} == {"leak"}
+    if not are_leaks or incident.plateau or lately < 0.1 * abs(incident.size):
         return False
     return incident.age < 2 or bool(causes.near(indices(incident.cause))[0] @ new.chances > _NEARBY)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices
 from streamd.models.network.leaks.causes import Causes, MeanSignatures
-from streamd.models.network.leaks.evidence import Change, Verdict, weigh
+from streamd.models.network.leaks.evidence import Change, Leaks, Verdict, weigh
 from streamd.models.network.leaks.hours import LONGEST, Hour, Recent, Shape, mean_of
 from streamd.models.network.leaks.incidents import Incident, Incidents
 from streamd.models.network.leaks.rivals import likeliest
@@ -125,8 +125,10 @@ class SuddenTest:
                 and is_sure
                 and (since := self._onset(verdict, alone.N))
             ):
-                if incident or not self._place_again(verdict, latest):
+                if incident:
                     self._accept(verdict, incident, since, signatures)
+                elif not self._place_again(verdict, latest):
+                    self._accept(self._solved(verdict, change, signatures), None, since, signatures)
                 return Judgement(last / limit, is_accepted=True)
         if not hours[-1].is_odd:
             return Judgement(last / limit)
@@ -144,6 +146,13 @@ class SuddenTest:
     def _best(self, change: Change, signatures: MeanSignatures) -> tuple[Verdict, Incident | None]:
         new = weigh(change, self._causes, signatures)
         return likeliest(new, change, self._causes, signatures, self._incidents)
+
+    def _solved(self, verdict: Verdict, change: Change, signatures: MeanSignatures) -> Verdict:
+        """Place a new leak by the hydraulics."""
+        if self._causes.kind(verdict.cause) != "leak":
+            return verdict
+        leaks = Leaks(self._incidents.leaks(self._causes))
+        return weigh(change, self._causes, signatures, leaks, only_leaks=True)
 
     @staticmethod
     def _explains(
@@ -196,8 +205,8 @@ class SuddenTest:
             return False
         old, size = burst.cause, burst.size
         change, _ = self._change(len(hours), -self._unrest)
-        effect = size * signatures.F[old] - signatures.curvature(leaks, [(old, -size)])
-        verdict = weigh(Change(change.g + change.N @ effect, change.N), causes, signatures)
+        whole = Change(change.g + change.N @ signatures.F[old] * size, change.N)
+        verdict = weigh(whole, causes, signatures, Leaks(leaks, (old, size)))
         if causes.kind(verdict.cause) != "leak" or verdict.size <= 0:
             return False
         missed = signatures.curvature(leaks, [(old, -size), (verdict.cause, verdict.size)])
@@ -218,6 +227,7 @@ class SuddenTest:
             verdict = replace(verdict, curvature=missed / amount)
         if incident is None:
             incident = self._incidents.add(verdict, np.zeros(0), self._causes, signatures)
+            incident.is_burst = True
         elif (incident.size + amount) / (incident.size or 1.0) < _REPAIRED and abs(
             amount
         ) < 1.5 * abs(incident.size):

@@ -81,7 +81,16 @@ class Tangent:
 
     def forward(self, demand: Floats, heads: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Return the changes of all heads and flows. Each array has one column for each case."""
-        sides = self.sides(demand, theta)
+        return self._carry(demand, heads, self.by_theta, theta)
+
+    def flows(self, demand: Floats, loss: Floats) -> Floats:
+        """Return the changes of all flows, for more demand and for extra loss in the pipes."""
+        return self._carry(demand, 0.0, np.ones(len(loss)), loss)[1]
+
+    def _carry(
+        self, demand: Floats, heads: Floats | float, by: Floats, theta: Floats
+    ) -> tuple[Floats, Floats]:
+        sides = self.sides(demand, by, theta)
         sides[self.sources] = TIE * heads
         head = self._factor.solve(sides)
         if self.valves:
@@ -89,16 +98,16 @@ class Tangent:
             head -= self._Z @ extra
         plant, padded = self._plant, in_lanes(theta)
         flow = np.empty_like(padded)
-        _flows(plant.start, plant.end, self.p, self.by_theta, padded, in_lanes(head), flow)
+        _flows(plant.start, plant.end, self.p, by, padded, in_lanes(head), flow)
         flow = flow[:, : theta.shape[1]]
         if self.valves:
             flow[self.valves] += extra
         return head, flow
 
-    def sides(self, demand: Floats, theta: Floats) -> Floats:
+    def sides(self, demand: Floats, by: Floats, theta: Floats) -> Floats:
         """Return N (p dloss) - dd."""
         sides = in_lanes(np.negative(demand))
-        _push(self._plant.start, self._plant.end, self.p * self.by_theta, in_lanes(theta), sides)
+        _push(self._plant.start, self._plant.end, self.p * by, in_lanes(theta), sides)
         return sides[:, : theta.shape[1]]
 
     def drops(self, head: Floats) -> Floats:
@@ -135,7 +144,9 @@ class Sensitivity:
     def along(self, demand: Floats, heads: Floats, theta: Floats) -> Floats:
         """Return the changes of the outputs, for the arguments of `Tangent.forward`."""
         tangent, outputs, links = self._tangent, self._outputs, self._outputs.links
-        changes = self.to_heads.T @ heads - self.to_demand.T @ tangent.sides(demand, theta)
+        changes = self.to_heads.T @ heads - self.to_demand.T @ tangent.sides(
+            demand, tangent.by_theta, theta
+        )
         own = (outputs.signs * tangent.p[links] * tangent.by_theta[links])[:, None] * theta[links]
         np.subtract.at(changes, outputs.flow_rows, own)
         return np.asarray(changes + self._v.T @ theta[tangent.valves])
