@@ -2,10 +2,11 @@
 
 An incident's course is a sum of ramps over spans of days that lengthen with age. The prior sigma of
 each is in proportion to how the course changed there at the last fit, so a growing leak is followed
-and a steady one is held (iteratively reweighted least squares). Its signature has an error of its
-own. Steps and ramps of several lengths are tested for a new cause, or for a change in an old one.
-Then each incident is placed afresh, with its own terms left out. What a leak gains after weeks at
-one size becomes an incident of its own.
+and a steady one is held (iteratively reweighted least squares). A leak shrinks only where a test
+has found that it did, or two that are close together could drift apart without limit. Each
+signature has an error of its own. Steps and ramps of several lengths are tested for a new cause, or
+for a change in an old one. Then each incident is placed afresh, with its own terms left out. What a
+leak gains after weeks at one size becomes an incident of its own.
 """
 
 import math
@@ -18,7 +19,7 @@ import numpy as np
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats
 from streamd.models.network.leaks.causes import Causes, MeanSignatures
-from streamd.models.network.leaks.evidence import Change, Leaks, best_ratio, weigh
+from streamd.models.network.leaks.evidence import Change, Leaks, Verdict, best_ratio, weigh
 from streamd.models.network.leaks.incidents import Incident, Incidents
 from streamd.models.network.leaks.raising import raise_if_news, raise_if_ripe
 from streamd.models.network.leaks.regression import Regression, whitener
@@ -114,6 +115,7 @@ class DailyFit:
         K = np.diag(1 / days.weights) + _DRIFT * np.minimum.outer(time, time) + 1e6
         self._in_time = whitener(K + _BY_COVARIATE * z @ z.T)
         self._errors: dict[int, Floats] = {}
+        self._placed: list[tuple[Incident, Verdict]] = []
 
     def run(self) -> None:
         if len(self._ages) < _LEAST_DAYS or len(self._rows) < 2:
@@ -128,12 +130,25 @@ class DailyFit:
             incident.settled += 1
             if not incident.is_frozen:
                 self._review(incident, fit)
+        if self._placed:
+            # Each was placed with the others free to move, so they must now follow.
+            fit = self._fit()
+        self._raise()
         self._days.r = self._total - self._explained()
         most = 4 * np.sqrt(self._C.diagonal())
         left = np.clip(fit.left, -most, most) * math.sqrt(self._days.weights[-1])
         kept = np.where(left == left, math.sqrt(1 - 1 / _MEMORY), 1.0)
         left = np.nan_to_num(left)
         self._days.noise = self._days.noise * np.outer(kept, kept) + np.outer(left, left) / _MEMORY
+
+    def _raise(self) -> None:
+        causes, incidents = self._causes, self._incidents
+        for leak in incidents.of_kind("leak", causes):
+            leak.most = max(leak.most, leak.size)
+            if leak.number:
+                incidents.hand_over(leak, causes)
+        for incident, verdict in self._placed:
+            raise_if_ripe(incident, verdict, causes, incidents)
 
     def _local_errors(self) -> Floats:
         """A gauge right beside a leak feels it far more than any other, and not in proportion."""
@@ -162,7 +177,8 @@ class DailyFit:
         rates = [0.0, *(abs(rises[a:b].sum()) / (b - a) for a, b in spans), 0.0]
         terms = []
         for k, (a, b) in enumerate(spans):
-            part, ramp = rises[a:b], self._ramp(a, b)
+            part = rises[a:b]
+            ramp = self._ramp(a, b) * (-1.0 if part.sum() < -0.02 * least else 1.0)
             if np.abs(part).max() > least / 2:
                 # A burst or a repair keeps its place within the span.
                 own = np.zeros(len(rises))
@@ -215,10 +231,14 @@ class DailyFit:
         ]
         owners, is_course, courses, vectors = map(np.array, zip(*terms, strict=True))
         regression = Regression(Y, self._in_time, self._in_space, courses, vectors)
+        leaks = [
+            each.key for each in self._incidents.of_kind("leak", self._causes) if each.size > 0
+        ]
+        x = regression.not_negative(is_course & np.isin(owners, leaks))
         for incident in self._incidents.all:
             own = is_course & (owners == incident.key)
             if own.any():
-                self._follow(incident, held[incident.key] + regression.x[own] @ courses[own])
+                self._follow(incident, held[incident.key] + x[own] @ courses[own])
         left = np.full(len(self._C), np.nan)
         left[self._rows] = np.linalg.solve(self._in_space[:, self._rows], regression.left[-1])
         left[gaps[-1]] = np.nan
@@ -276,6 +296,12 @@ class DailyFit:
         if incident.is_open and abs(peak) > least / 2 and incident.size / peak < _REPAIRED:
             course[np.flatnonzero(course / peak > 2 * _REPAIRED)[-1] + 2 :] = 0.0
             incident.course, incident.size, incident.is_open = course.tolist(), 0.0, False
+        elif (
+            incident.is_open
+            and incident.most
+            and incident.size < min(_REPAIRED * incident.most, least / 2)
+        ):
+            incident.number = 0  # The fit has given its flow to other leaks, on all of its days.
         if incident.is_open and not is_silent and causes.kind(incident.cause) == "leak":
             incident.note_plateau(least)
             if incident.outgrows(least, -self._incidents.lent_to(incident, causes)):
@@ -291,9 +317,9 @@ class DailyFit:
 
     def _place(self, incident: Incident, fit: _Fit, shape: Floats, is_silent: bool) -> None:
         causes, signatures, incidents = self._causes, self._signatures, self._incidents
-        # A bias that only makes up for a wrong place must not hold the leak there.
+        # What only makes up for a wrong place must not hold the incident there.
         is_leak = causes.kind(incident.cause) == "leak"
-        own = [incident, *(incidents.shadows(incident, causes) if is_leak else ())]
+        own = [incident, *incidents.shadows(incident, causes)]
         change = fit.regression.change(shape, np.isin(fit.owners, [each.key for each in own]))
         change = self._beside_others(change, shape, own)
         is_told_leak = bool(incident.number) and is_leak
@@ -334,4 +360,5 @@ class DailyFit:
         )
         incident.sigma = verdict.sigma * abs(incident.size / verdict.size)
         incident.take(verdict, causes, signatures)
-        raise_if_ripe(incident, verdict, causes, incidents)
+        self._placed.append((incident, verdict))
+        self._errors.pop(incident.key, None)

@@ -15,7 +15,8 @@ WIDE = 3.0
 """The radius of a neighbourhood, in searches."""
 _STEADY, _FLAT, _GAIN = 21, 0.08, 0.25
 """A leak is steady after so many days within a share of its size, until it gains another share."""
-_SHADOW_DAYS = 12
+_SHADOW_DAYS, _ALIKE = 12, 0.9
+_KEPT = 0.6
 _NEWS = 0.3
 """The share by which a size must change for the alarm to be published again."""
 
@@ -38,13 +39,15 @@ class Incident:
     """The size of its recent changes. The residuals are less certain while that fades."""
     is_open: bool = True
     is_burst: bool = False
-    """Whether it came within hours."""
+    """Whether it is a leak that came within hours."""
     is_frozen: bool = False
     """Whether it is a gauge whose reading has stopped."""
     background: float = 0.0
     """The part of its size that is no news: what the history had, or a leak beside it explains."""
     plateau: float = 0.0
     """The most that a leak had before it held steady, if it has. More is another leak."""
+    most: float = 0.0
+    """The most that it has had at the end of a day."""
     number: int = 0
     """Of its alarm, from 1. Zero until one is raised."""
     location: int = -1
@@ -61,6 +64,7 @@ class Incident:
         kind = causes.kind(verdict.cause)
         if kind != causes.kind(self.cause) or (kind == "bias" and verdict.cause != self.cause):
             self.number, self.location, self.age, self.background = 0, -1, 0, 0.0
+            self.most = self.plateau = 0.0
         self.settled *= verdict.cause == self.cause
         self.cause, self.signature = verdict.cause, signatures.F[verdict.cause].tolist()
         assert verdict.chances is not None
@@ -94,7 +98,7 @@ class Incident:
         least = max(causes.least[self.cause], abs(self.background) / 2)
         if kind == "link":
             return bool((np.abs(added * self.effect(1.0)) > causes.least_change).any())
-        return bool((added if kind == "leak" else abs(added)) >= least)
+        return bool((added if kind == "leak" else min(abs(added), abs(self.size))) >= least)
 
     def note_plateau(self, least: float) -> None:
         """A large leak that is young and flat began at once, so a few days are enough for it."""
@@ -108,6 +112,15 @@ class Incident:
         """Whether a steady leak, with this much more, has gained what its errors cannot give."""
         gain = self.size + amount - self.plateau
         return self.plateau > 0 and gain > max(2 * least, _GAIN * self.plateau)
+
+    def jumps(self, least: float, amount: float) -> bool:
+        """Whether so much more within hours is another burst, rather than growth or an error."""
+        return bool(self.number and any(self.course) and amount > max(2 * least, _GAIN * self.size))
+
+    def is_like(self, other: "Incident") -> bool:
+        """Whether the two have come and grown together."""
+        courses = np.array([self.course, other.course])
+        return bool(np.ptp(courses, axis=1).all() and abs(np.corrcoef(courses)[0, 1]) > _ALIKE)
 
     def dips(self, causes: Causes) -> Floats:
         """Return how far a leak moves each row that is a head, and zero for the others."""
@@ -189,14 +202,30 @@ class Incidents:
         others = (each for each in self.of_kind("leak", causes) if around[each.cause] > 0)
         return sum(max(each.plateau - each.size, 0.0) for each in others if each.plateau)
 
-    def shadows(self, leak: Incident, causes: Causes) -> list[Incident]:
-        """Return the biases that have been put down to a leak, or may yet be."""
-        biases = (each for each in self.of_kind("bias", causes) if not each.number)
-        return [
-            each
-            for each in biases
-            if 0 <= leak.age - each.age < _SHADOW_DAYS and leak.dwarfs(each, causes)
-        ]
+    def shadows(self, incident: Incident, causes: Causes) -> list[Incident]:
+        """Return the incidents with no alarm that may only make up for an error of this one."""
+        kind = causes.kind(incident.cause)
+        later = [each for each in self.open if not each.number and each.key > max(incident.key, 0)]
+        leaks = [each for each in later if causes.kind(each.cause) == "leak"]
+        if kind == "leak":
+            around = causes.near(indices(incident.cause), 2.0)[0]
+            return [each for each in leaks if around[each.cause] and each.is_like(incident)] + [
+                each
+                for each in later
+                if causes.kind(each.cause) == "bias" and incident.age - each.age < _SHADOW_DAYS
+                if incident.dwarfs(each, causes) or incident in self.beside(each, causes)
+            ]
+        if (
+            kind == "bias"
+            and not causes.observer.instruments.is_head[causes.element[incident.cause]]
+        ):
+            # A leak right beside a flow meter leaves little else than the meter's bias.
+            return [
+                each
+                for each in leaks
+                if abs(each.size) < incident.size / 3 and each.is_like(incident)
+            ]
+        return []
 
     def split(self, old: Incident) -> None:
         """Make an incident of what a steady leak has gained, so that it is placed by itself."""
@@ -210,6 +239,14 @@ class Incidents:
         new.location, new.suspects, new.chances = old.cause, [old.cause], [1.0]
         old.course, old.size = (course - gain).tolist(), old.plateau
         self.all.append(new)
+
+    def hand_over(self, old: Incident, causes: Causes) -> None:
+        """If the fit has given most of a leak's flow to one close by, give that its alarm too."""
+        close = causes.near(indices(old.cause))[0]
+        heirs = (each for each in self.of_kind("leak", causes) if close[each.cause] > 0)
+        heir = max((each for each in heirs if not each.number), key=lambda e: e.size, default=old)
+        if heir.size > old.size and old.size < _KEPT * (old.plateau or old.most):
+            heir.number, old.number, old.most, old.plateau = old.number, 0, old.size, 0.0
 
     def announce(self, incident: Incident) -> None:
         if not incident.number:

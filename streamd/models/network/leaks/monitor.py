@@ -21,7 +21,7 @@ from streamd.models.network.leaks.gradual import DailyFit, Days
 from streamd.models.network.leaks.hours import Hour, Recent, Shape, mean_of, thinned
 from streamd.models.network.leaks.incidents import Incident, Incidents
 from streamd.models.network.leaks.recovery import Baseline
-from streamd.models.network.leaks.sudden import Judgement, SuddenTest
+from streamd.models.network.leaks.sudden import Judgement, SuddenTest, young_burst
 from streamd.models.network.leaks.trouble import Trouble
 
 CONTROL_MARGIN = 0.15
@@ -227,6 +227,8 @@ class Monitor:
         hours = [
             h for h in self._hours if h.serial >= self._serial - self._per_day and not h.is_odd
         ]
+        if hours and (burst := young_burst(self.incidents, self._hours)[0]):
+            hours = [hour for hour in hours if burst.key not in hour.sizes]
         if len(hours) < self._per_day / 4:
             return
         r, counts = self._shape.level(self._shape.flattened(hours))

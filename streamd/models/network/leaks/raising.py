@@ -7,19 +7,20 @@ from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.evidence import Verdict
 from streamd.models.network.leaks.incidents import WIDE, Incident, Incidents
 
-_CONFIRMED = 30.0
-"""The log odds that it takes."""
+_CONFIRMED, _LASTING, _LASTED = 30.0, 18.0, 4
+"""The log odds that it takes, and that a large leak takes once it has lasted so many days."""
 _CERTAINTY, _COVERAGE, _SIGNIFICANCE = 0.97, 0.75, 30.0
 """A leak's alarm waits until a search is this likely to find it, or more data would not help."""
 _URGENT, _URGENT_CERTAINTY = 3.0, 0.85
 """A leak of so many times the least size does not wait to be placed."""
-_ALIKE = 0.95
 _SETTLING = 5
 """Days in which a leak that has moved may leave what looks like a bias."""
-_NEW = 35
-"""Days for which a leak is new."""
 _STAYED, _LONGEST_WAIT = 3, 10
-"""Days for which one near a new leak must have kept its place, unless it has waited so long."""
+"""Days for which one near a changing leak must keep its place, unless it has waited so long."""
+_CLOSE, _AROUND, _FAR = 0.8, 0.25, 0.08
+"""The share of a leak's change that may be put in a wrong place, by the distance from it."""
+_BEFORE = 3
+"""Days before a leak began, in which the changes of others count as being at the same time."""
 
 
 def raise_if_ripe(
@@ -33,52 +34,54 @@ def raise_if_ripe(
     is_ripe = is_placed and incident.age > 1 and verdict.certainty > _CERTAINTY
     is_urgent = kind == "leak" and incident.size > _URGENT * causes.least[incident.cause]
     is_urgent &= verdict.certainty > _URGENT_CERTAINTY
-    if (
-        kind == "leak"
-        and incident.age <= _LONGEST_WAIT
-        and _is_crowded(incident, causes, incidents)
-    ):
-        is_ripe = is_urgent = is_ripe and incident.settled >= _STAYED
-    if (is_ripe or is_urgent) and verdict.evidence > _CONFIRMED:
+    is_waiting = kind == "leak" and incident.age <= _LONGEST_WAIT and incident.settled < _STAYED
+    if is_waiting and _is_crowded(incident, causes, incidents):
+        return
+    needed = _LASTING if is_urgent and incident.age >= _LASTED else _CONFIRMED
+    if (is_ripe or is_urgent) and verdict.evidence > needed:
         raise_if_news(incident, causes, incidents)
 
 
 def raise_if_news(incident: Incident, causes: Causes, incidents: Incidents) -> None:
-    """A leak that came close by one that gained twice as much meanwhile may be an error of that."""
-    if causes.kind(incident.cause) == "leak":
-        around = causes.near(indices(incident.cause))[0]
-        since = max(int(np.argmax(np.array(incident.course) > incident.size / 5)) - 2, 0)
-        known = (each for each in incidents.of_kind("leak", causes) if each.number)
-        if any(
-            around[each.cause] > 0.5
-            and np.ptp([*each.course[since:], each.size]) > 2 * incident.size
-            for each in known
-        ):
-            return
-    if incident.matters(causes):
+    is_leak = causes.kind(incident.cause) == "leak"
+    if incident.matters(causes) and not (is_leak and _is_overshadowed(incident, causes, incidents)):
         incidents.announce(incident)
+
+
+def _is_overshadowed(leak: Incident, causes: Causes, incidents: Incidents) -> bool:
+    """Whether a leak is small enough to be the error of another that has changed meanwhile."""
+    close, around = (causes.near(indices(leak.cause), wider)[0] for wider in (1.0, WIDE))
+    for other in incidents.all:
+        if other.number and causes.kind(other.cause) == "leak":
+            share = (
+                _CLOSE if close[other.cause] > 0 else _AROUND if around[other.cause] > 0 else _FAR
+            )
+            if leak.size < share * _meanwhile(other, leak):
+                return True
+    return False
+
+
+def _meanwhile(other: Incident, leak: Incident) -> float:
+    """Return how much another incident has changed since shortly before a leak began."""
+    began = int(np.argmax(np.array([*leak.course, leak.size]) > leak.size / 5))
+    return float(np.ptp([*other.course[max(began - _BEFORE, 0) :], other.size]))
 
 
 def _is_shadow(bias: Incident, causes: Causes, incidents: Incidents) -> bool:
     """Whether a bias came with a leak, and may be the dip in pressure right beside that."""
     return any(
-        max(leak.settled, bias.age) < _SETTLING
-        or (
-            np.ptp(leak.course) > 0
-            and np.ptp(bias.course) > 0
-            and abs(np.corrcoef(leak.course, bias.course)[0, 1]) > _ALIKE
-        )
+        max(leak.settled, bias.age) < _SETTLING or leak.is_like(bias)
         for leak in incidents.beside(bias, causes)
     )
 
 
-def _is_crowded(incident: Incident, causes: Causes, incidents: Incidents) -> bool:
-    """Whether a leak nearby is so new that this one may be no more than the error of that."""
-    around = causes.near(indices(incident.cause), WIDE)[0]
+def _is_crowded(leak: Incident, causes: Causes, incidents: Incidents) -> bool:
+    """Whether a leak nearby has changed or moved meanwhile, so this may be an error of that."""
+    around = causes.near(indices(leak.cause), WIDE)[0]
     return any(
-        around[other.cause] > 0
-        and np.abs([other.size, *other.course]).max() > causes.least[other.cause] / 2
+        _meanwhile(other, leak) > causes.least[other.cause] / 2
+        or (other.is_open and other.settled <= leak.age + 1 and other.size > leak.size)
         for other in incidents.all
-        if causes.kind(other.cause) == "leak" and other is not incident and other.key > 0
-        if other.age < _NEW or (other.is_open and not other.number)
+        if causes.kind(other.cause) == "leak" and other is not leak and other.key > 0
+        if around[other.cause] > 0
     )

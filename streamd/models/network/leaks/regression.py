@@ -8,6 +8,7 @@ whitened, the normal matrix is (A'A) * (V'V) + I, entry by entry, so hundreds of
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
 from streamd.core.plain import Floats, Mask
 from streamd.models.network.leaks.evidence import Change
@@ -30,6 +31,14 @@ class Regression:
         self.x = self._covariance @ np.einsum("tp,tp->p", A, whitened @ V)
         self.left = whitened - (A * self.x) @ V.T
         """The whitened residual."""
+
+    def not_negative(self, among: Mask) -> Floats:
+        """Return the likeliest x that has no entry below zero among some."""
+        if not (self.x[among] < 0).any():
+            return self.x
+        W = whitener(self._covariance[np.ix_(among, among)])
+        moved = nnls(W, W @ self.x[among], maxiter=30 * len(W))[0] - self.x[among]
+        return np.asarray(self.x + self._covariance[:, among] @ (W.T @ (W @ moved)))
 
     def change(self, course: Floats, without: Mask | None = None) -> Change:
         """Return the data on a further term with this course, were some terms left out."""

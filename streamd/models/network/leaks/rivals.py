@@ -12,6 +12,8 @@ from streamd.models.network.leaks.incidents import Incident, Incidents
 
 _ODDS = math.log(0.3)
 """Of a change in an open incident."""
+_STEADY_ODDS, _SHRINKING_ODDS = -5.0, -15.0
+"""Besides: that a steady leak grows, and that a leak loses a part of its flow but does not end."""
 _BENEFIT_OF_DOUBT = 0.15
 """The share of a new cause's evidence that may come from the errors of an old one's signature."""
 _NEARBY = 0.15
@@ -25,16 +27,25 @@ def likeliest(
     signatures: MeanSignatures,
     incidents: Incidents,
     but: Incident | None = None,
+    *,
+    is_sudden: bool = False,
 ) -> tuple[Verdict, Incident | None]:
     """Return the verdict on an open incident that is likelier than the new cause, or else `new`."""
     best: tuple[Verdict, Incident | None] = new, None
     highest = new.evidence
     for incident in (each for each in incidents.open if each is not but):
         verdict = _weigh(incident, change, causes, signatures, incidents, new.evidence)
-        if verdict.size > 0 and incident.outgrows(causes.least[incident.cause], 1.5 * verdict.size):
+        least = causes.least[incident.cause]
+        if verdict.size > 0 and incident.outgrows(least, 1.5 * verdict.size):
+            continue
+        if (
+            is_sudden
+            and causes.kind(incident.cause) == "leak"
+            and incident.jumps(least, verdict.size)
+        ):
             continue
         merit = verdict.evidence
-        if incident.cause == new.cause:
+        if incident.cause == new.cause and not (incident.plateau and verdict.size > 0):
             merit = max(merit, new.evidence + 1)
         elif merit > new.evidence / 2 and (
             _is_end(incident, verdict.size) or _grows_there(incident, new, causes)
@@ -85,5 +96,8 @@ def _weigh(
         rest, gain = change.allowing(amount[0] * incident.error(signatures, size))
         ratio, amount, variance = rest.ratios(f, sigma)
         ratio = ratio + gain
-    verdict = Verdict(cause, float(amount[0]), math.sqrt(variance[0]), float(ratio[0]) + _ODDS)
+    odds, change_of_size = _ODDS, float(amount[0])
+    if causes.kind(cause) == "leak" and incident.number and not _is_end(incident, change_of_size):
+        odds += _SHRINKING_ODDS if change_of_size < 0 else _STEADY_ODDS * bool(incident.plateau)
+    verdict = Verdict(cause, change_of_size, math.sqrt(variance[0]), float(ratio[0]) + odds)
     return replace(verdict, curvature=f[0] - signatures.F[cause])

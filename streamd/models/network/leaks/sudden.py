@@ -1,6 +1,7 @@
 """Changes that show within hours: a burst, a repair, a gauge that jumps, or the unexplained."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,8 +22,8 @@ _CERTAINTY = 0.97
 _PERSISTENCE = 0.4
 """The last two hours must each show this share of a change, or it is a spike."""
 _REPAIRED = 0.3
-_YOUNG = 4
-"""Hours of a burst, after its first, in which it may be placed afresh."""
+_AGAIN = (3, LONGEST - 2)
+"""Hours of a burst, after its first, at which it is placed afresh."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,15 @@ def odd_limit(rows: int) -> float:
 def _noticed(rows: int) -> float:
     """The least chi-square in which one cause can have enough evidence."""
     return 2 * _EVIDENCE + 0.7 * rows
+
+
+def young_burst(incidents: Incidents, hours: Sequence[Hour]) -> tuple[Incident | None, list[Hour]]:
+    """Return the last burst that may yet be placed afresh, and its hours after the first."""
+    recent = hours[-LONGEST:]
+    for each in reversed(incidents.open):
+        if each.is_burst and not any(each.course) and each.key not in recent[0].sizes:
+            return each, [hour for hour in recent if each.key in hour.sizes][1:]
+    return None, []
 
 
 class SuddenTest:
@@ -96,6 +106,8 @@ class SuddenTest:
     def run(self) -> Judgement:
         """Accept any change that one cause explains, and mark the last hour if it is odd."""
         hours = self._recent.hours
+        if len(young_burst(self._incidents, self._recent.hours)[1]) in _AGAIN:
+            self._place_again()
         rows = int(np.isfinite(self._recent.rows[-1]).sum())
         limit, last = odd_limit(rows), self.chi_square(1)
         squares = {span: self.chi_square(span) for span in _SPANS}
@@ -127,7 +139,7 @@ class SuddenTest:
             ):
                 if incident:
                     self._accept(verdict, incident, since, signatures)
-                elif not self._place_again(verdict, latest):
+                elif not (self._may_be_misplaced(verdict) and self._place_again()):
                     self._accept(self._solved(verdict, change, signatures), None, since, signatures)
                 return Judgement(last / limit, is_accepted=True)
         if not hours[-1].is_odd:
@@ -145,7 +157,7 @@ class SuddenTest:
 
     def _best(self, change: Change, signatures: MeanSignatures) -> tuple[Verdict, Incident | None]:
         new = weigh(change, self._causes, signatures)
-        return likeliest(new, change, self._causes, signatures, self._incidents)
+        return likeliest(new, change, self._causes, signatures, self._incidents, is_sudden=True)
 
     def _solved(self, verdict: Verdict, change: Change, signatures: MeanSignatures) -> Verdict:
         """Place a new leak by the hydraulics."""
@@ -189,30 +201,39 @@ class SuddenTest:
                 break
         return max(int(np.argmax(np.cumsum(gains))) + 1, 2)
 
-    def _place_again(self, second: Verdict, signatures: MeanSignatures) -> bool:
-        """A smaller leak right after a burst is that burst, which was placed on little data.
+    def _may_be_misplaced(self, second: Verdict) -> bool:
+        """A smaller leak or a dip at one gauge, right after a burst, is likely to be that burst."""
+        (burst, hours), causes = young_burst(self._incidents, self._recent.hours), self._causes
+        if not burst or len(hours) < 2:
+            return False
+        if causes.kind(second.cause) == "leak":
+            return abs(second.size) < burst.size
+        return bool(causes.observer.instruments.is_head[causes.element[second.cause]])
 
-        Take the burst out of the residuals since it began, and weigh them afresh.
-        """
-        causes, incidents = self._causes, self._incidents
-        young = [each for each in incidents.open if each.age == 0 and not each.course]
-        young = [each for each in young if causes.kind(each.cause) == "leak" and each.size > 0]
-        if not young or causes.kind(second.cause) != "leak":
-            return False
-        burst, leaks = young[-1], incidents.leaks(causes)
-        hours = [hour for hour in self._recent.hours if burst.key in hour.sizes][1:]
-        if not 2 <= len(hours) <= _YOUNG or abs(second.size) > burst.size:
-            return False
-        old, size = burst.cause, burst.size
-        change, _ = self._change(len(hours), -self._unrest)
+    def _place_again(self) -> bool:
+        """Weigh the residuals since a burst began afresh. Return whether it explains them."""
+        causes, (burst, hours) = self._causes, young_burst(self._incidents, self._recent.hours)
+        assert burst is not None
+        old, size, leaks = burst.cause, burst.size, self._incidents.leaks(causes)
+        signatures = MeanSignatures(causes, [hour.point for hour in hours[:: 1 + len(hours) // 3]])
+        calibration = signatures.calibration @ signatures.calibration.T
+        change, _ = self._change(len(hours), calibration - self._unrest)
         whole = Change(change.g + change.N @ signatures.F[old] * size, change.N)
-        verdict = weigh(whole, causes, signatures, Leaks(leaks, (old, size)))
-        if causes.kind(verdict.cause) != "leak" or verdict.size <= 0:
+        verdict = weigh(whole, causes, signatures, Leaks(leaks, (old, size)), only_leaks=True)
+        if verdict.size <= 0:
             return False
         missed = signatures.curvature(leaks, [(old, -size), (verdict.cause, verdict.size)])
-        for hour in hours:
+        moved = verdict.size * signatures.F[verdict.cause] - size * signatures.F[old] + missed
+        error = verdict.size * signatures.error(verdict.cause, verdict.size)
+        rows, mean, C = self._contrast(len(hours), calibration + error @ error.T)
+        left = mean - moved[rows]
+        if left @ np.linalg.solve(C, left) > odd_limit(len(rows)):
+            return False
+        for hour, row in zip(hours, self._recent.rows[-len(hours) :], strict=True):
             F = causes.at(hour.point).F
-            hour.r = hour.r - (verdict.size * F[verdict.cause] - size * F[old] + missed)
+            revision = verdict.size * F[verdict.cause] - size * F[old] + missed
+            hour.r = hour.r - revision
+            row -= revision
             hour.sizes[burst.key], hour.is_odd = verdict.size, False
         burst.size, burst.sigma, burst.unrest = verdict.size, verdict.sigma, verdict.size
         burst.take(verdict, causes, signatures)
@@ -227,7 +248,7 @@ class SuddenTest:
             verdict = replace(verdict, curvature=missed / amount)
         if incident is None:
             incident = self._incidents.add(verdict, np.zeros(0), self._causes, signatures)
-            incident.is_burst = True
+            incident.is_burst = causes.kind(verdict.cause) == "leak" and amount > 0
         elif (incident.size + amount) / (incident.size or 1.0) < _REPAIRED and abs(
             amount
         ) < 1.5 * abs(incident.size):
