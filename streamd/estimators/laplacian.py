@@ -41,12 +41,17 @@ class Factor(NamedTuple):
         return padded[:, : sides.shape[1]]
 
 
+def lanes_for(rows: int, columns: int) -> Floats:
+    """Return zeros with at least so many columns, which `Factor.solve` need not copy."""
+    return np.zeros((rows, columns + -columns % WIDTH))
+
+
 def in_lanes(array: Floats) -> Floats:
     """Return the array in C order, with columns of zeros up to a multiple of the lanes."""
     rows, columns = array.shape
     if not columns % WIDTH:
         return np.ascontiguousarray(array)
-    padded = np.zeros((rows, columns + -columns % WIDTH))
+    padded = lanes_for(rows, columns)
     padded[:, :columns] = array
     return padded
 

@@ -17,10 +17,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import lapack
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import SECOND
+from streamd.estimators.bounds.lp.lanes import WIDTH, get, kernel, put
 from streamd.models.base import Frame
 from streamd.models.network.filter.observer import Noise, Observer, Update
 from streamd.models.network.filter.priors import SAMPLES, Errors, stated_noise, stated_rows
@@ -140,19 +142,16 @@ class NetworkFilter(Persistent):
         model, noise, observer = update.model, update.prior.noise, self._observer
         plant, point, solution = observer.plant, model.point, model.solution
         at_nodes, at_groups, at_sources, at_links, at_rows = self._draws
-        D, V = model.demand_variance(noise)[:, None], point.head_variance[:, None]
+        D, V = model.demand_variance(noise), point.head_variance[:, None]
         P = update.prior.covariance + np.diag(noise.groups)
-        shares = (observer.members * model.base).T
-        spread = np.hstack([D * model.S, shares])
-        sizes, axes = np.linalg.eigh(P)
-        multipliers = (axes * np.sqrt(np.maximum(sizes, 0.0))) @ axes.T @ at_groups
+        multipliers = lapack.dpotrf(P + 1e-12 * np.eye(len(P)), lower=True)[0] @ at_groups
         multipliers[:, 0] = update.prior.multipliers - point.multipliers
-        demand, heads = np.sqrt(D) * at_nodes, np.sqrt(V) * at_sources
+        demand, heads = np.sqrt(D)[:, None] * at_nodes, np.sqrt(V) * at_sources
         heads[:, 0] = update.prior.heads - point.heads
         rows = np.sqrt(np.where(update.used, point.row_variance, 0.0))[:, None] * at_rows
         if errors := self._errors:
             theta = errors.theta
-            demand += model.demand[:, None] * errors.nodes
+            _add_rows(demand, model.demand, errors.nodes)
             heads[len(plant.tanks) :] += errors.nodes[plant.reservoirs]
             rows += errors.offsets
         else:
@@ -161,15 +160,18 @@ class NetworkFilter(Persistent):
         rows += model.sensitivity.along(demand, heads, theta) + model.M.T @ multipliers
         w = -update.inverse @ rows
         w[:, 0] = update.u
-        demand += spread @ np.vstack([w, multipliers + P @ (model.M @ w)])
+        _add_rows(demand, D, model.S @ w)
+        multipliers += P @ (model.M @ w)
+        _add_rows(demand, model.base * (observer.group >= 0), multipliers.take(observer.group, 0))
         heads += V * (model.H @ w)
         if noise.theta is not None:
             theta = theta + noise.theta[:, None] * (model.sensitivity.to_theta @ w)
         head, flow = solution.tangent.forward(demand, heads, theta)
         head[:, 0] += solution.head
         flow[:, 0] += solution.flow
-        flow[solution.flow == 0] *= np.abs(flow[solution.flow == 0]) > 1e-5
-        head[solution.head < plant.elevation.min() - REACH] = np.nan
+        for shut in np.flatnonzero(solution.flow == 0).tolist():
+            flow[shut, np.abs(flow[shut]) <= 1e-5] = 0.0
+        head[np.flatnonzero(solution.head < plant.elevation.min() - REACH)] = np.nan
         demand[:, 0] += solution.delivered
         demand[list(point.metered), 0] += list(point.metered.values())
         rows_used = update.used.sum()
@@ -212,3 +214,11 @@ def _unit_draws(rng: np.random.Generator, count: int) -> Floats:
     draws = rng.standard_normal((count, SAMPLES))
     draws /= np.sqrt((draws**2).mean(axis=1, keepdims=True))
     return np.hstack([np.zeros((count, 1)), draws])
+
+
+@kernel
+def _add_rows(total: Floats, factors: Floats, rows: Floats) -> None:
+    width = total.shape[1] // WIDTH
+    for row in range(len(factors)):
+        for k in range(row * width, (row + 1) * width):
+            put(total, k, get(total, k) + factors[row] * get(rows, k))

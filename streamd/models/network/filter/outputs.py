@@ -63,7 +63,7 @@ class Publisher:
         parts = state.head, state.flow, state.demand, state.theta, state.next_head
         values = [part[:, 0].copy() for part in parts]
         spreads = [
-            np.einsum("ij,ij->i", part[:, 1:], part[:, 1:]) / SAMPLES if is_used else 0 * part[:, 0]
+            np.vecdot(part[:, 1:], part[:, 1:]) / SAMPLES if is_used else 0 * part[:, 0]
             for part, is_used in zip(parts, self._is_used, strict=True)
         ]
         for chance, *others in state.rivals:

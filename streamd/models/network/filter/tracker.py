@@ -57,7 +57,9 @@ class Tracker:
         self._widest = (high - low) / math.sqrt(12) + 1e-6
         self._tanks = np.array([(low + high) / 2, self._widest, 0 * low])
         """The head of each tank, its standard deviation, and its inflow."""
-        self._feeds = np.asarray(-observer.solver.incidence[plant.tanks].toarray())
+        feeds = np.asarray(-observer.solver.incidence[plant.tanks].toarray())
+        self._feeding = np.flatnonzero(feeds.any(axis=0))
+        self._feeds = feeds[:, self._feeding]
         sources, at_node = observer.solver.sources.tolist(), observer.instruments.at_node
         self._gauged = [(k, at_node[node]) for k, node in enumerate(sources) if node in at_node]
         self._meters = observer.instruments.of("demand")
@@ -160,7 +162,7 @@ class Tracker:
 
     def inflows(self, flow: Floats) -> Floats:
         """Return each tank's inflow, from the flows of all links along the first axis."""
-        return np.asarray(self._feeds @ flow)
+        return np.asarray(self._feeds @ flow[self._feeding])
 
     def _limits(self, heads: Floats) -> dict[int, int]:
         plant, limits = self._observer.plant, {}

@@ -84,7 +84,7 @@ class Solver:
             Outlets(plant),
         )
         self._friction = laws.friction(plant.network, [links[k] for k in plant.pipes])
-        self._minor = plant.minor_loss[plant.pipes]
+        self._minor = plant.minor_loss[plant.pipes] if plant.minor_loss[plant.pipes].any() else None
         self._ground = np.zeros(self._size)
         self._ground[self.sources] = TIE
         self.usual = np.array([_usual_flow(link) for link in links])
@@ -117,7 +117,8 @@ class Solver:
                 break
             p = 1 / np.maximum(slope, _LEAST_SLOPE)
             carried = q - p * loss
-            side, ground = -drawn - self.incidence @ carried, self._ground
+            side, ground = np.bincount(plant.end, carried, self._size) - drawn, self._ground
+            side -= np.bincount(plant.start, carried, self._size)
             if len(spill):
                 spill = spill - (rise + outlets.floor) / steepness
                 side -= np.bincount(outlets.nodes, spill, self._size)
@@ -178,12 +179,17 @@ class Solver:
     def pipe_losses(self, q: Floats, scale: Floats) -> tuple[Floats, Floats]:
         """Return each pipe's head loss and its slope, for multiples of the file's resistances."""
         friction, speed = self._friction, np.abs(q)
-        minor = self._minor * speed
         if isinstance(friction, SignedPower):
-            secant = friction.scale * speed ** (friction.exponent - 1)
-            return scale * (secant + minor) * q, scale * (friction.exponent * secant + 2 * minor)
-        assert isinstance(friction, laws.DarcyWeisbach)
-        return scale * (friction.value(q) + minor * q), scale * (friction.derivative(q) + 2 * minor)
+            secant = speed ** (friction.exponent - 1)
+            secant *= scale * friction.scale
+            loss, slope = secant * q, friction.exponent * secant
+        else:
+            assert isinstance(friction, laws.DarcyWeisbach)
+            loss, slope = scale * friction.value(q), scale * friction.derivative(q)
+        if self._minor is not None:
+            minor = scale * self._minor * speed
+            loss, slope = loss + minor * q, slope + 2 * minor
+        return loss, slope
 
     def _losses(
         self, q: Floats, scale: Floats, devices: list[Device], modes: list[int]

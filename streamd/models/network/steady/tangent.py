@@ -12,10 +12,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.lp.lanes import WIDTH, get, kernel, put
-from streamd.estimators.laplacian import Factor, in_lanes
+from streamd.estimators.laplacian import Factor, in_lanes, lanes_for
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.steady.devices import Device
 
@@ -64,18 +65,19 @@ class Tangent:
 
     def heads(self, side: Floats, settings: Floats) -> tuple[Floats, Floats]:
         """Solve one Newton step for h and u. It comes first, as it also finds Z = A^-1 B."""
-        sides = np.zeros((len(side), 2 + len(self.valves)))
+        count = len(self.valves)
+        sides = lanes_for(len(side), 2 + count)
         sides[:, 0], sides[:, 1] = side, 1.0
         for column, device in enumerate(self._holding, 2):
             sides[device.start, column], sides[device.end, column] = 1.0, -1.0
         solved = self._factor.solve(sides)
-        head, self._Z = solved[:, 0], solved[:, 2:]
+        head, self._Z = solved[:, 0].copy(), solved[:, 2 : 2 + count].copy()
         self.cut_off: Mask = solved[:, 1] > _CUT_OFF
         """The nodes that no open link joins to a tank or reservoir. Their heads mean nothing."""
         if not self.valves:
             return head, settings
         slack = [-_SLACK if device.kind == "prv" else _SLACK for device in self._holding]
-        self._inverse = np.linalg.inv(self._Z[self.held] + np.diag(slack))
+        self._inverse = lapack.dgesv(self._Z[self.held] + np.diag(slack), np.eye(count))[2]
         extra = self._inverse @ (head[self.held] - settings)
         return head - self._Z @ extra, extra
 
@@ -116,30 +118,38 @@ class Tangent:
     def adjoint(self, outputs: Outputs) -> "Sensitivity":
         """For y = a' h + b' u, solve A x + C' v = a and B' x = b."""
         plant, links, rows = self._plant, outputs.links, outputs.flow_rows
-        a = np.zeros((len(plant.elevation), outputs.count))
-        a[outputs.nodes, outputs.head_rows] = 1.0
-        np.add.at(a, (plant.start[links], rows), outputs.signs * self.p[links])
-        np.add.at(a, (plant.end[links], rows), -outputs.signs * self.p[links])
+        # The outputs' derivative by the demands is -x, so that is what is solved for.
+        a, gains = lanes_for(len(plant.elevation), outputs.count), outputs.signs * self.p[links]
+        a[outputs.nodes, outputs.head_rows] = -1.0
+        ends = np.array([plant.start[links], plant.end[links]])
+        for start, end, row, gain in zip(
+            *ends.tolist(), rows.tolist(), gains.tolist(), strict=True
+        ):
+            a[start, row] -= gain
+            a[end, row] += gain
         v = np.zeros((0, outputs.count))
         if self.valves:
-            b = (np.array(self.valves)[:, None] == links) * outputs.signs
-            v = self._inverse.T @ (self._Z.T @ a - b @ np.eye(outputs.count)[rows])
-            np.subtract.at(a, self.held, v)
-        return Sensitivity(self, outputs, self._factor.solve(a), v)
+            b = np.zeros((len(self.valves), outputs.count))
+            valves, terms_at = np.nonzero(np.array(self.valves)[:, None] == links)
+            b[valves, rows[terms_at]] = outputs.signs[terms_at]
+            touched = sorted({*outputs.nodes.tolist(), *ends.ravel().tolist()})
+            v = -self._inverse.T @ (self._Z[touched].T @ a[touched, : outputs.count] + b)
+            for node, pull in zip(self.held, v, strict=True):
+                a[node, : outputs.count] += pull
+        return Sensitivity(self, outputs, self._factor.solve(a)[:, : outputs.count], v)
 
 
 class Sensitivity:
     """Derivatives of the outputs. Each array is (inputs, outputs)."""
 
-    def __init__(self, tangent: Tangent, outputs: Outputs, x: Floats, v: Floats) -> None:
+    def __init__(self, tangent: Tangent, outputs: Outputs, S: Floats, v: Floats) -> None:
         self._tangent, self._outputs, self._v = tangent, outputs, v
         self.is_defined = np.ones(outputs.count, dtype=bool)
         """False for the head of a node that is cut off."""
         if tangent.cut_off.any():
             self.is_defined[outputs.head_rows] = ~tangent.cut_off[outputs.nodes]
-            x[tangent.cut_off] = x[:, ~self.is_defined] = v[:, ~self.is_defined] = 0.0
-        self.to_heads = TIE * x[tangent.sources]
-        self.to_demand = np.negative(x)
+            S[tangent.cut_off] = S[:, ~self.is_defined] = v[:, ~self.is_defined] = 0.0
+        self.to_heads, self.to_demand = -TIE * S[tangent.sources], S
 
     def along(self, demand: Floats, heads: Floats, theta: Floats) -> Floats:
         """Return the changes of the outputs, for the arguments of `Tangent.forward`."""
