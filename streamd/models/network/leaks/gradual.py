@@ -312,7 +312,7 @@ class DailyFit:
         is_due = is_silent or incident.age < 12 or incident.age % 5 == 0
         if incident.is_open and is_whole and is_due and abs(course[-1]) >= abs(incident.size) / 4:
             self._place(incident, fit, course / peak, is_silent)
-        elif is_silent and incident.is_open and incident.age > WINDOW / 2:
+        elif is_silent and incident.is_open and incident.coverage and incident.age > WINDOW / 2:
             raise_if_news(incident, causes, self._incidents)  # It will never be placed better.
 
     def _place(self, incident: Incident, fit: _Fit, shape: Floats, is_silent: bool) -> None:

@@ -19,7 +19,7 @@ from streamd.core.plain import Floats, Plain, pack, unpack
 LONGEST = 8
 """The most hours in a contrast."""
 _REFERENCE, _LEAST_REFERENCE = 24, 6
-_MEMORY, _WARM_UP = 200, 40
+_MEMORY, _WARM_UP = 200, 60
 _CLIP = 4.0
 _RIDGE = 0.01
 

@@ -246,7 +246,8 @@ class Incidents:
         heirs = (each for each in self.of_kind("leak", causes) if close[each.cause] > 0)
         heir = max((each for each in heirs if not each.number), key=lambda e: e.size, default=old)
         if heir.size > old.size and old.size < _KEPT * (old.plateau or old.most):
-            heir.number, old.number, old.most, old.plateau = old.number, 0, old.size, 0.0
+            heir.number, old.number = old.number, 0
+            old.most, old.background, old.plateau = old.size, old.size, 0.0
 
     def announce(self, incident: Incident) -> None:
         if not incident.number:
