@@ -17,6 +17,8 @@ from streamd.core.errors import UserError
 from streamd.engine.frames import frames_of
 from streamd.ingest.data import read_data
 from streamd.models.network.inp.reader import read_network
+from streamd.models.network.leaks.causes import MeanSignatures
+from streamd.models.network.leaks.places import Places
 from streamd.site import load_site
 from testbed.epanet_town import TOWN
 from testbed.models import run_with_restarts
@@ -135,6 +137,31 @@ def test_restarts_and_alarms_only_change_no_alarm(town, results):
     quick += run_with_restarts(model, frames[first : first + 26])
     assert [each.findings for each in quick] == [each.findings for each in results[: first + 26]]
     assert quick[-1].findings
+
+
+def test_the_signatures_of_a_large_leak_are_those_of_solving_the_network_for_each_place(town):
+    monitor = model_and_frames(town)[0]._monitor
+    causes, size = monitor.causes, 25.0
+    signatures = MeanSignatures(causes, monitor.save()["samples"][-3:])
+    places = np.arange(causes.of_kind["leak"].stop)
+    missed = np.array([signatures.curvature({}, [(place, size)]) / size for place in places])
+    solved = Places(causes, signatures, {}, 0, size).solved(places)[0] - signatures.F[places]
+    heads = causes.observer.instruments.is_head
+    assert np.abs(missed[:, heads]).max() * size > 1.0
+    assert np.linalg.norm((solved - missed)[:, heads]) < 0.05 * np.linalg.norm(missed[:, heads])
+
+
+def test_a_second_burst_beside_the_first_has_its_own_alarm_and_its_own_repair(town, tmp_path):
+    events = [
+        cases.event("leak", "J13", 30, day(9.25), day(20)),
+        cases.event("leak", "J12", 20, day(11.25), day(12.25)),
+    ]
+    folder = shutil.copytree(town, tmp_path / "copy")
+    simulate(TOWN, GAUGES, events, folder, START, DAYS, 3600, factor=np.ones(24 * DAYS))
+    model, frames = model_and_frames(folder, alarms_only=True)
+    raised = [[each.subject for each in model.step(frame).findings] for frame in frames[:120]]
+    assert raised[24 * 3] == raised[-1] == ["network-1"]
+    assert raised[24 * 4] == ["network-1", "network-2"]
 
 
 def shifted(frame, **amounts):

@@ -51,7 +51,7 @@ class Places:
     def solved(self, places: Indices) -> tuple[Floats, Floats]:
         """Return the signatures of some places, and a root of the covariance of each."""
         more, dloss, to_loss = (
-            np.mean(part, axis=0, dtype=np.float32)
+            np.asarray(np.mean(part, axis=0), np.float32)
             for part in zip(*(each.to(places) for each in self._moves), strict=True)
         )
         theta = self._causes.errors.theta[self._causes.observer.plant.pipes] / math.sqrt(SAMPLES)

@@ -35,8 +35,8 @@ class Regression:
     def not_negative(self, among: Mask) -> Floats:
         """Return the likeliest x that has no entry below zero among some."""
         if not (self.x[among] < 0).any():
-            return self.x
-        W = whitener(self._covariance[np.ix_(among, among)])
+            return np.asarray(self.x)
+        W = whitener(np.asarray(self._covariance[np.ix_(among, among)], float))
         moved = nnls(W, W @ self.x[among], maxiter=30 * len(W))[0] - self.x[among]
         return np.asarray(self.x + self._covariance[:, among] @ (W.T @ (W @ moved)))
 
