@@ -7,7 +7,6 @@ N' r = N' L eps is free of the variables (Crowe's projection), and gives eps and
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from streamd.core.plain import Floats, Mask
 
@@ -55,6 +54,8 @@ def least_distance(G: Floats, h: Floats) -> Floats | None:
     G, h = G[lengths > 0] / lengths[lengths > 0, None], h[lengths > 0] / lengths[lengths > 0]
     if not (farthest := h.max(initial=0.0)):
         return np.zeros(G.shape[1])
+    from scipy.optimize import nnls  # It takes half a second to import.
+
     near = h > -1e6 * farthest
     # With E = [G'; h'] and f = (0, .., 0, 1), minimise |E u - f| over u >= 0. The residual is
     # proportional to (x, -1), and vanishes if no x exists.

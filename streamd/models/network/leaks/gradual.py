@@ -2,11 +2,11 @@
 
 An incident's course is a sum of ramps over spans of days that lengthen with age. The prior sigma of
 each is in proportion to how the course changed there at the last fit, so a growing leak is followed
-and a steady one is held (iteratively reweighted least squares). A leak shrinks only where a test
-has found that it did, or two that are close together could drift apart without limit. Each
-signature has an error of its own. Steps and ramps of several lengths are tested for a new cause, or
-for a change in an old one. Then each incident is placed afresh, with its own terms left out. What a
-leak gains after weeks at one size becomes an incident of its own.
+and a steady one is held (iteratively reweighted least squares). A leak shrinks only if it clearly
+did, or two that are close together could drift apart without limit. Each signature has an error of
+its own. Steps and ramps of several lengths are tested for a new cause, or for a change in an old
+one. Then each incident is placed afresh, with its own terms left out. What a leak gains after weeks
+at one size becomes an incident of its own.
 """
 
 import math
@@ -46,7 +46,7 @@ _MOST_GAPS = 120
 _MEMORY = 30
 _SUSPECTED, _CHANGED, _DROPPED = 8.0, 3.0, 2.0
 """Log odds: to follow a new cause, to change an old one, and to drop one."""
-_REPAIRED = 0.25
+_REPAIRED, _SIGMAS = 0.25, 2.5
 _WORTH_MOVING = 4.0
 """How much likelier another junction must be for the model's leak to move there."""
 
@@ -76,8 +76,20 @@ class _Fit:
     regression: Regression
     owners: Floats
     """The key of the incident that each term belongs to, or 0."""
+    newest: Floats
+    """What each term adds to its incident's size on the newest day."""
     left: Floats
     """The newest day's residual."""
+
+
+def _has_fallen(regression: Regression, held: Floats, terms: Floats) -> bool:
+    """Whether a course that is left free has lost much of its size, beyond doubt."""
+    course = held + regression.x @ terms
+    fall, sigma = (
+        course.max() - course[-1],
+        regression.sigma(terms[:, course.argmax()] - terms[:, -1]),
+    )
+    return bool(fall > max(_SIGMAS * sigma, _REPAIRED * course.max()))
 
 
 class DailyFit:
@@ -231,10 +243,14 @@ class DailyFit:
         ]
         owners, is_course, courses, vectors = map(np.array, zip(*terms, strict=True))
         regression = Regression(Y, self._in_time, self._in_space, courses, vectors)
-        leaks = [
-            each.key for each in self._incidents.of_kind("leak", self._causes) if each.size > 0
-        ]
-        x = regression.not_negative(is_course & np.isin(owners, leaks))
+        rising = np.zeros(len(owners), dtype=bool)
+        for leak in self._incidents.of_kind("leak", self._causes):
+            own = is_course & (owners == leak.key)
+            if leak.size > 0 and not _has_fallen(
+                regression, held[leak.key], courses * own[:, None]
+            ):
+                rising |= own
+        x = regression.not_negative(rising)
         for incident in self._incidents.all:
             own = is_course & (owners == incident.key)
             if own.any():
@@ -242,7 +258,9 @@ class DailyFit:
         left = np.full(len(self._C), np.nan)
         left[self._rows] = np.linalg.solve(self._in_space[:, self._rows], regression.left[-1])
         left[gaps[-1]] = np.nan
-        return _Fit(regression, owners, left / math.sqrt(self._days.weights[-1]))
+        return _Fit(
+            regression, owners, courses[:, -1] * is_course, left / math.sqrt(self._days.weights[-1])
+        )
 
     @staticmethod
     def _follow(incident: Incident, course: Floats) -> None:
@@ -293,7 +311,10 @@ class DailyFit:
         if abs(peak) < 0.05 * least and abs(incident.size) < 0.05 * least:
             self._incidents.all.remove(incident)
             return
-        if incident.is_open and abs(peak) > least / 2 and incident.size / peak < _REPAIRED:
+        # One that has lost most of its size has ended, unless the rest stands out from the noise.
+        noise = _SIGMAS * fit.regression.sigma(fit.newest * (fit.owners == incident.key))
+        rest = np.clip(noise / max(abs(peak), 1e-300), _REPAIRED, 2 * _REPAIRED)
+        if incident.is_open and abs(peak) > least / 2 and incident.size / peak < rest:
             course[np.flatnonzero(course / peak > 2 * _REPAIRED)[-1] + 2 :] = 0.0
             incident.course, incident.size, incident.is_open = course.tolist(), 0.0, False
         elif (

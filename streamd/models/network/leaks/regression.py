@@ -8,7 +8,6 @@ whitened, the normal matrix is (A'A) * (V'V) + I, entry by entry, so hundreds of
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from streamd.core.plain import Floats, Mask
 from streamd.models.network.leaks.evidence import Change
@@ -32,12 +31,21 @@ class Regression:
         self.left = whitened - (A * self.x) @ V.T
         """The whitened residual."""
 
+    def sigma(self, weights: Floats) -> float:
+        """Return the standard deviation of a weighted sum of x."""
+        return float(np.sqrt(max(weights @ self._covariance @ weights, 0.0)))
+
     def not_negative(self, among: Mask) -> Floats:
         """Return the likeliest x that has no entry below zero among some."""
         if not (self.x[among] < 0).any():
             return np.asarray(self.x)
+        from scipy.optimize import nnls  # It takes half a second to import.
+
         W = whitener(np.asarray(self._covariance[np.ix_(among, among)], float))
-        moved = nnls(W, W @ self.x[among], maxiter=30 * len(W))[0] - self.x[among]
+        try:
+            moved = nnls(W, W @ self.x[among], maxiter=30 * len(W))[0] - self.x[among]
+        except RuntimeError:  # It has not converged.
+            moved = np.maximum(-self.x[among], 0.0)
         return np.asarray(self.x + self._covariance[:, among] @ (W.T @ (W @ moved)))
 
     def change(self, course: Floats, without: Mask | None = None) -> Change:
