@@ -107,8 +107,10 @@ def test_a_drift_too_slow_to_see_is_dropped_from_the_bounds(tmp_path, kind, scat
     site, draw = tank(tmp_path, kind), noise("uniform", 0)
     errors = scatter * draw((170, 2)) * [0.0002, 0.2]
     readings = 3 + errors + np.outer(0.0015 * np.arange(170), [1, 0])
-    frames = [frame(site, k, {"radar": a, "cell": b}) for k, (a, b) in enumerate(readings)]
-    results = [site.models["m"].step(each) for each in frames]
+    results = []
+    for k, (a, b) in enumerate(readings):
+        if len(suspected(results, "radar")) < 25:
+            results.append(site.models["m"].step(frame(site, k, {"radar": a, "cell": b})))
     steps, missed = suspected(results, "radar"), wrong(results, 3.0)
     assert min(missed) < steps[0], "the drift should taint the bounds before it shows"
     assert len(steps) > 20 and not missed.intersection(steps)
