@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from streamd.cli.init.screening import SHORTEST, runs, screen
+from streamd.cli.init.screening import SHORTEST, Screening, runs, screen
 from streamd.cli.init.totals import Total, as_total
 from streamd.core.plain import Floats, Mask
 from streamd.core.timebase import SECOND, Micros
@@ -85,8 +85,13 @@ def sentinels(values: Floats) -> list[float]:
     return [c for c in codes if abs(c) > reach and not (np.abs(others / c - 1) < 0.05).any()]
 
 
-def propose(times: NDArray[np.int64], values: Floats) -> tuple[Proposal, Mask]:
-    """Return the proposal, and which samples it trusts. Times rise strictly, and are not none."""
+def propose(
+    times: NDArray[np.int64], values: Floats, *, is_switched: bool = False
+) -> tuple[Proposal, Mask]:
+    """Return the proposal, and which samples it trusts. Times rise strictly, and are not none.
+
+    If `is_switched`, what looks wild is a state that is too rare to show what is usual for it.
+    """
     everything = np.ones(len(values), bool)
     seconds = (times - times[0]) / SECOND
     gaps = np.diff(seconds)
@@ -104,6 +109,8 @@ def propose(times: NDArray[np.int64], values: Floats) -> tuple[Proposal, Mask]:
     if len(values) > _ENOUGH and lowest % 1 == 0 and np.mean(np.diff(values) == 1) > 0.98:
         return Proposal("counter", lowest, highest, step, stale_after), everything
     found = screen(seconds, values, step)
+    if is_switched:
+        found = Screening(~everything, found.frozen, found.rests_at, found.stuck_after)
     healthy = ~(found.wild | found.frozen)
     if len(np.unique(values[healthy])) < 2:
         healthy = everything

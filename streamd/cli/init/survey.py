@@ -26,6 +26,7 @@ KEPT_SAMPLES = 18_000
 _EVERYTHING = "capture"
 _FLAG = re.compile(r"(?i)(.+?)[ _./-]*(?:qual(?:ity|ifiers?)?|flags?|q[ac]|qaqc|[ _./-](?:q|cd))")
 _MOST_FLAGS = 32
+_ALIKE = 0.8
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def survey(config: Config, paths: Sequence[Path], period: Period = ALWAYS) -> Su
     found, catalog = Survey(), Catalog(None)
     units: dict[str, str] = {}
     topics: set[str] = set()
+    switched: dict[int, Series] = {}
+    """Those with wild values, as they are if a status explains those."""
     with ExitStack() as cleanup:
         spool = cleanup.enter_context(Spool(catalog, key="sensor"))
         for file in [DataFile(path, config.data.encoding, cleanup) for path in paths]:
@@ -81,26 +84,51 @@ def survey(config: Config, paths: Sequence[Path], period: Period = ALWAYS) -> Su
             if _is_flag(name, records["value"], stems):
                 found.flags.append(name)
                 continue
-            found.missing.update(codes := sentinels(records["value"]))
-            is_code = np.isin(records["value"], codes)
-            coded = Omission.of("logger code", records["time"], is_code)
-            count, records = len(records), records[~is_code]
-            times, first = np.unique(records["time"], return_index=True)
-            unit = split_unit(name)[1] or units.get(name)
-            proposal, healthy = propose(times, records["value"][first])
-            proposal = replace(proposal, omissions=coded + proposal.omissions)
-            if 2 * len(records) < count:  # It is without a reading more often than not.
-                proposal = replace(proposal, stale_after=None)
-            kept = np.flatnonzero(healthy)[-KEPT_SAMPLES:]
-            latest = times[kept], records["value"][first[kept]]
-            found.series.append(Series(name, name in topics, unit, proposal, tuple(codes), *latest))
-            spans += [int(times[0]), int(times[-1])]
+            source = name, name in topics, split_unit(name)[1] or units.get(name)
+            series = _series(source, records)
+            if any(each.what == "wild" for each in series.proposal.omissions):
+                switched[len(found.series)] = _series(source, records, is_switched=True)
+            found.series.append(series)
+            found.missing.update(series.codes)
+            times = records["time"][~np.isin(records["value"], series.codes)]
+            spans += [int(times.min()), int(times.max())]
     if not found.series:
         raise DataError(f"{', '.join(map(str, paths))}: found no readings that are plain numbers")
+    statuses = [each for each in found.series if each.proposal.kind == "status"]
+    for place, series in switched.items():
+        wild = np.setdiff1d(series.times, found.series[place].times)
+        if any(_marks(status, wild) for status in statuses):
+            found.series[place] = series
     read = {series.source for series in found.series} | set(found.flags)
     found.unreadable = [name for name in catalog.names if name not in read]
     found.start, found.end = min(spans), max(spans)
     return found
+
+
+def _series(
+    source: tuple[str, bool, str | None], records: Records, *, is_switched: bool = False
+) -> Series:
+    """`source` has the first three fields of the result."""
+    codes = sentinels(records["value"])
+    is_code = np.isin(records["value"], codes)
+    coded = Omission.of("logger code", records["time"], is_code)
+    times, first = np.unique(records["time"][~is_code], return_index=True)
+    values = records["value"][~is_code][first]
+    proposal, healthy = propose(times, values, is_switched=is_switched)
+    proposal = replace(proposal, omissions=coded + proposal.omissions)
+    if is_code.mean() > 0.5:  # It is without a reading more often than not.
+        proposal = replace(proposal, stale_after=None)
+    kept = np.flatnonzero(healthy)[-KEPT_SAMPLES:]
+    return Series(*source, proposal, tuple(codes), times[kept], values[kept])
+
+
+def _marks(status: Series, times: Indices) -> bool:
+    """Whether a status is in one of its states at nearly all of some times, and at few others."""
+    for state in (0, 1):
+        then = status.times[status.values == state]
+        if np.isin(times, then).sum() > _ALIKE * max(len(times), len(then)):
+            return True
+    return False
 
 
 def _is_flag(name: str, values: Floats, stems: Collection[str]) -> bool:

@@ -32,6 +32,16 @@ def test_drop_outs_in_the_export_itself_are_listed_and_raised(tmp_path):
     assert not any(each.body["proven"] for each in episodes)
 
 
+@pytest.mark.parametrize("shift", [0, 50])
+def test_a_pump_that_seldom_runs_is_no_fault_if_its_status_says_that_it_ran(tmp_path, shift):
+    running = np.zeros(10 * DAY)
+    running[200:210] = running[700:706] = 1
+    flow = (80 * running + np.random.default_rng(0).normal(0, 0.3, len(running))).round(2)
+    site = initialised(tmp_path, path := export(tmp_path, flow=flow, on=np.roll(running, shift)))
+    assert ("wild samples" in site.path.read_text()) == bool(shift)
+    assert len(replayed(site, path)) == (2 if shift else 0)
+
+
 def test_a_frozen_sensor_is_stuck_and_has_no_bounds(tmp_path):
     site = initialised(tmp_path, export(tmp_path, t=record(7)))
     later = record(4, seed=1)
