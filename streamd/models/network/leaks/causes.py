@@ -101,6 +101,11 @@ class Causes:
     def kind(self, cause: int) -> Kind:
         return next(kind for kind, span in self.of_kind.items() if cause < span.stop)
 
+    def is_of_head(self, cause: int) -> bool:
+        """Whether a cause is the bias of a pressure or level gauge."""
+        is_head = self.observer.instruments.is_head
+        return self.kind(cause) == "bias" and bool(is_head[self.element[cause]])
+
     def at_places(self, of_nodes: Floats) -> Floats:
         """Return, from a row for each node, one for each place."""
         return np.asarray((of_nodes[self.ends[0]] + of_nodes[self.ends[1]]) / 2)

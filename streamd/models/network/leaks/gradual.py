@@ -21,7 +21,7 @@ from streamd.core.plain import Floats
 from streamd.models.network.leaks.causes import Causes, MeanSignatures
 from streamd.models.network.leaks.evidence import Change, Leaks, Verdict, best_ratio, weigh
 from streamd.models.network.leaks.incidents import Incident, Incidents
-from streamd.models.network.leaks.raising import raise_if_news, raise_if_ripe
+from streamd.models.network.leaks.raising import raise_if_firm, raise_if_ripe
 from streamd.models.network.leaks.regression import Regression, whitener
 from streamd.models.network.leaks.rivals import likeliest
 
@@ -199,9 +199,15 @@ class DailyFit:
             neighbours = min(
                 max(rates[k], rates[k + 2]) * (b - a), least + 0.3 * np.abs(course).max()
             )
-            terms.append(ramp * (1.5 * np.abs(part).sum() + (1.0 if a < 2 else 0.4) * neighbours))
+            terms.append(
+                ramp
+                * (
+                    (1.5 if a < 2 else 1.2) * np.abs(part).sum()
+                    + (1.0 if a < 2 else 0.4) * neighbours
+                )
+            )
         trend = abs(np.median(rises[:18]))
-        terms += [self._ramp(0, days) * 1.5 * days * trend for days in (6, 18)]
+        terms += [self._ramp(0, days) * 1.2 * days * trend for days in (6, 18)]
         return [term for term in terms if np.abs(term).max() > 0.02 * least]
 
     def _error(self, incident: Incident) -> Floats:
@@ -322,7 +328,8 @@ class DailyFit:
             and incident.most
             and incident.size < min(_REPAIRED * incident.most, least / 2)
         ):
-            incident.number = 0  # The fit has given its flow to other leaks, on all of its days.
+            # The fit has given its flow to other leaks, on all of its days.
+            incident.number, incident.is_firm = 0, False
         if incident.is_open and not is_silent and causes.kind(incident.cause) == "leak":
             incident.note_plateau(least)
             if incident.outgrows(least, -self._incidents.lent_to(incident, causes)):
@@ -333,8 +340,8 @@ class DailyFit:
         is_due = is_silent or incident.age < 12 or incident.age % 5 == 0
         if incident.is_open and is_whole and is_due and abs(course[-1]) >= abs(incident.size) / 4:
             self._place(incident, fit, course / peak, is_silent)
-        elif is_silent and incident.is_open and incident.coverage and incident.age > WINDOW / 2:
-            raise_if_news(incident, causes, self._incidents)  # It will never be placed better.
+        elif is_silent and incident.is_open and incident.age > WINDOW / 2:
+            raise_if_firm(incident, causes, self._incidents)  # It will never be placed better.
 
     def _place(self, incident: Incident, fit: _Fit, shape: Floats, is_silent: bool) -> None:
         causes, signatures, incidents = self._causes, self._signatures, self._incidents

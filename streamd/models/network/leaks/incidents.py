@@ -10,6 +10,8 @@ from streamd.models.network.leaks.causes import Causes, Kind, MeanSignatures
 from streamd.models.network.leaks.evidence import Verdict
 
 _REGION, _MOST_PLACES = 0.95, 80
+_CAUTION = 3.0
+"""The log ratios of a leak's places are divided by this for its region, as they are too sure."""
 _WORTH_MOVING, _WIDE_WORTH = 0.05, 0.5
 WIDE = 3.0
 """The radius of a neighbourhood, in searches."""
@@ -38,8 +40,10 @@ class Incident:
     unrest: float = 0.0
     """The size of its recent changes. The residuals are less certain while that fades."""
     is_open: bool = True
-    is_burst: bool = False
-    """Whether it is a leak that came within hours."""
+    is_sudden: bool = False
+    """Whether it came within hours."""
+    is_firm: bool = False
+    """Whether, when it was last placed, its alarm waited for nothing but a better place."""
     is_frozen: bool = False
     """Whether it is a gauge whose reading has stopped."""
     background: float = 0.0
@@ -86,7 +90,8 @@ class Incident:
             and abs(self.size - self.told) < _NEWS * abs(self.told)
         ):
             return
-        count = int(np.searchsorted(np.cumsum(verdict.chances[order]), _REGION)) + 1
+        flatter = verdict.chances ** (1 / _CAUTION if kind == "leak" else 1.0)
+        count = int(np.searchsorted(np.cumsum(flatter[order]), _REGION * flatter.sum())) + 1
         region = order[:count]
         self.location, self.told = location, self.size
         self.suspects = (causes.of_kind[kind].start + region).tolist()
@@ -102,8 +107,8 @@ class Incident:
 
     def note_plateau(self, least: float) -> None:
         """A large leak that is young and flat began at once, so a few days are enough for it."""
-        days = min(self.age - 1, _STEADY) if self.is_burst or self.size > 3 * least else _STEADY
-        if days < (2 if self.is_burst else _STEADY / 3) or not self.age > days <= len(self.course):
+        days = min(self.age - 1, _STEADY) if self.is_sudden or self.size > 3 * least else _STEADY
+        if days < (2 if self.is_sudden else _STEADY / 3) or not self.age > days <= len(self.course):
             return
         if not self.plateau and np.ptp(self.course[-days:]) < max(_FLAT * self.size, least / 4):
             self.plateau = max(self.size, *self.course)
@@ -128,8 +133,7 @@ class Incident:
 
     def dwarfs(self, bias: "Incident", causes: Causes) -> bool:
         """Whether a leak lowers some head by more than the bias of a pressure gauge."""
-        is_head = causes.observer.instruments.is_head[causes.element[bias.cause]]
-        return bool(is_head and abs(bias.size) < self.dips(causes).max())
+        return causes.is_of_head(bias.cause) and bool(abs(bias.size) < self.dips(causes).max())
 
     def error(self, signatures: MeanSignatures, size: float) -> Floats:
         """Return a root of the covariance of its signature, for which any suspect's may stand."""
@@ -215,10 +219,7 @@ class Incidents:
                 if causes.kind(each.cause) == "bias" and incident.age - each.age < _SHADOW_DAYS
                 if incident.dwarfs(each, causes) or incident in self.beside(each, causes)
             ]
-        if (
-            kind == "bias"
-            and not causes.observer.instruments.is_head[causes.element[incident.cause]]
-        ):
+        if kind == "bias" and not causes.is_of_head(incident.cause):
             # A leak right beside a flow meter leaves little else than the meter's bias.
             return [
                 each

@@ -227,7 +227,7 @@ class Monitor:
         hours = [
             h for h in self._hours if h.serial >= self._serial - self._per_day and not h.is_odd
         ]
-        if hours and (burst := young_burst(self.incidents, self._hours)[0]):
+        if hours and (burst := young_burst(self.incidents, self.causes, self._hours)[0]):
             hours = [hour for hour in hours if burst.key not in hour.sizes]
         if len(hours) < self._per_day / 4:
             return

@@ -11,6 +11,8 @@ _CONFIRMED, _LASTING, _LASTED = 30.0, 18.0, 4
 """The log odds that it takes, and that a large leak takes once it has lasted so many days."""
 _CERTAINTY, _COVERAGE, _SIGNIFICANCE = 0.97, 0.75, 30.0
 """A leak's alarm waits until a search is this likely to find it, or more data would not help."""
+_LIKELY = 0.5
+"""A gauge that has jumped waits no longer than its second day to be told from a leak."""
 _URGENT, _URGENT_CERTAINTY = 3.0, 0.85
 """A leak of so many times the least size does not wait to be placed."""
 _SETTLING = 5
@@ -31,20 +33,22 @@ def raise_if_ripe(
     if kind == "bias" and not incident.number and _is_shadow(incident, causes, incidents):
         incident.background = incident.size
     is_placed = incident.coverage > _COVERAGE or verdict.significance > _SIGNIFICANCE
-    is_ripe = is_placed and incident.age > 1 and verdict.certainty > _CERTAINTY
+    certainty = _LIKELY if kind == "bias" and incident.is_sudden else _CERTAINTY
+    is_ripe = is_placed and incident.age > 1 and verdict.certainty > certainty
     is_urgent = kind == "leak" and incident.size > _URGENT * causes.least[incident.cause]
     is_urgent &= verdict.certainty > _URGENT_CERTAINTY
-    is_waiting = kind == "leak" and incident.age <= _LONGEST_WAIT and incident.settled < _STAYED
-    if is_waiting and _is_crowded(incident, causes, incidents):
-        return
     needed = _LASTING if is_urgent and incident.age >= _LASTED else _CONFIRMED
-    if (is_ripe or is_urgent) and verdict.evidence > needed:
-        raise_if_news(incident, causes, incidents)
+    incident.is_firm = verdict.evidence > needed
+    if kind == "leak" and incident.is_firm and not incident.number:
+        is_waiting = incident.age <= _LONGEST_WAIT and incident.settled < _STAYED
+        is_crowded = is_waiting and _is_crowded(incident, causes, incidents)
+        incident.is_firm = not is_crowded and not _is_overshadowed(incident, causes, incidents)
+    if is_ripe or is_urgent:
+        raise_if_firm(incident, causes, incidents)
 
 
-def raise_if_news(incident: Incident, causes: Causes, incidents: Incidents) -> None:
-    is_leak = causes.kind(incident.cause) == "leak"
-    if incident.matters(causes) and not (is_leak and _is_overshadowed(incident, causes, incidents)):
+def raise_if_firm(incident: Incident, causes: Causes, incidents: Incidents) -> None:
+    if incident.is_firm and incident.matters(causes):
         incidents.announce(incident)
 
 

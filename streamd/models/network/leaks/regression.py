@@ -6,6 +6,8 @@ Y is days by rows. K holds what lasts from day to day, and C what the rows share
 whitened, the normal matrix is (A'A) * (V'V) + I, entry by entry, so hundreds of terms are cheap.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -33,7 +35,7 @@ class Regression:
 
     def sigma(self, weights: Floats) -> float:
         """Return the standard deviation of a weighted sum of x."""
-        return float(np.sqrt(max(weights @ self._covariance @ weights, 0.0)))
+        return math.sqrt(max(float(weights @ self._covariance @ weights), 0.0))
 
     def not_negative(self, among: Mask) -> Floats:
         """Return the likeliest x that has no entry below zero among some."""

@@ -22,6 +22,8 @@ _CERTAINTY = 0.97
 _PERSISTENCE = 0.4
 """The last two hours must each show this share of a change, or it is a spike."""
 _REPAIRED = 0.3
+_GROSS = 6.0
+"""Least sizes."""
 _AGAIN = (3, LONGEST - 2)
 """Hours of a burst, after its first, at which it is placed afresh."""
 
@@ -50,11 +52,14 @@ def _noticed(rows: int) -> float:
     return 2 * _EVIDENCE + 0.7 * rows
 
 
-def young_burst(incidents: Incidents, hours: Sequence[Hour]) -> tuple[Incident | None, list[Hour]]:
+def young_burst(
+    incidents: Incidents, causes: Causes, hours: Sequence[Hour]
+) -> tuple[Incident | None, list[Hour]]:
     """Return the last burst that may yet be placed afresh, and its hours after the first."""
     recent = hours[-LONGEST:]
-    for each in reversed(incidents.open):
-        if each.is_burst and not any(each.course) and each.key not in recent[0].sizes:
+    for each in reversed(incidents.of_kind("leak", causes)):
+        is_new = each.is_sudden and not any(each.course) and each.key not in recent[0].sizes
+        if is_new and each.size > 0:
             return each, [hour for hour in recent if each.key in hour.sizes][1:]
     return None, []
 
@@ -106,7 +111,7 @@ class SuddenTest:
     def run(self) -> Judgement:
         """Accept any change that one cause explains, and mark the last hour if it is odd."""
         hours = self._recent.hours
-        if len(young_burst(self._incidents, self._recent.hours)[1]) in _AGAIN:
+        if len(self._young_burst()[1]) in _AGAIN:
             self._place_again()
         rows = int(np.isfinite(self._recent.rows[-1]).sum())
         limit, last = odd_limit(rows), self.chi_square(1)
@@ -201,18 +206,21 @@ class SuddenTest:
                 break
         return max(int(np.argmax(np.cumsum(gains))) + 1, 2)
 
+    def _young_burst(self) -> tuple[Incident | None, list[Hour]]:
+        return young_burst(self._incidents, self._causes, self._recent.hours)
+
     def _may_be_misplaced(self, second: Verdict) -> bool:
         """A smaller leak or a dip at one gauge, right after a burst, is likely to be that burst."""
-        (burst, hours), causes = young_burst(self._incidents, self._recent.hours), self._causes
+        (burst, hours), causes = self._young_burst(), self._causes
         if not burst or len(hours) < 2:
             return False
         if causes.kind(second.cause) == "leak":
             return abs(second.size) < burst.size
-        return bool(causes.observer.instruments.is_head[causes.element[second.cause]])
+        return causes.is_of_head(second.cause)
 
     def _place_again(self) -> bool:
         """Weigh the residuals since a burst began afresh. Return whether it explains them."""
-        causes, (burst, hours) = self._causes, young_burst(self._incidents, self._recent.hours)
+        causes, (burst, hours) = self._causes, self._young_burst()
         assert burst is not None
         old, size, leaks = burst.cause, burst.size, self._incidents.leaks(causes)
         signatures = MeanSignatures(causes, [hour.point for hour in hours[:: 1 + len(hours) // 3]])
@@ -248,7 +256,7 @@ class SuddenTest:
             verdict = replace(verdict, curvature=missed / amount)
         if incident is None:
             incident = self._incidents.add(verdict, np.zeros(0), self._causes, signatures)
-            incident.is_burst = causes.kind(verdict.cause) == "leak" and amount > 0
+            incident.is_sudden = True
         elif (incident.size + amount) / (incident.size or 1.0) < _REPAIRED and abs(
             amount
         ) < 1.5 * abs(incident.size):
@@ -259,8 +267,13 @@ class SuddenTest:
         is_new_bias = not incident.number and causes.kind(incident.cause) == "bias"
         if is_new_bias and self._is_shadow(incident):
             incident.background = incident.size
+        # A small rise of a meter may be a leak beside it, which a day or two will tell.
+        is_doubtful = (
+            is_new_bias and verdict.certainty < _CERTAINTY and not causes.is_of_head(verdict.cause)
+        )
         if (
             incident.is_open
+            and not (is_doubtful and abs(incident.size) < _GROSS * causes.least[incident.cause])
             and incident.matters(self._causes)
             and (verdict.chances is not None or abs(amount) > abs(incident.size) / 2)
         ):
