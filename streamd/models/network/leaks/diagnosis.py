@@ -37,6 +37,9 @@ class Diagnosis:
             [each for each in raised if self._causes.kind(each.cause) == kind]
             for kind in ("leak", "bias", "link")
         )
+        if monitor.trouble.lasted:
+            # Several false readings at once can look like a leak, so a new one waits for their end.
+            leaks = [each for each in leaks if each.number <= monitor.trouble.raised]
         self.findings = (*map(self._leak, leaks), *map(self._bias, biases))
         self.blamed = frozenset(
             suspect for finding in self.findings for suspect in finding.suspects

@@ -325,7 +325,7 @@ class DailyFit:
             incident.course, incident.size, incident.is_open = course.tolist(), 0.0, False
         elif (
             incident.is_open
-            and incident.most
+            and causes.kind(incident.cause) == "leak"
             and incident.size < min(_REPAIRED * incident.most, least / 2)
         ):
             # The fit has given its flow to other leaks, on all of its days.

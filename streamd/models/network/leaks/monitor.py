@@ -31,6 +31,8 @@ _SAMPLE_EVERY, _SAMPLES = 7, 24
 _CALMING = 0.93
 _SPIKE = 10.0
 """Standard deviations. A reading that the gate leaves out so far off is a spike."""
+_CALM = 3
+"""Hours that must fit, after some that did not, for a new leak's alarm to be published."""
 _HARMONICS = 4
 _LEARNT = ("shape", "days", "incidents", "hours", "samples", "serial", "rows")
 
@@ -203,6 +205,8 @@ class Monitor:
     def _follow_trouble(self, judgement: Judgement) -> None:
         causes, trouble = self.causes, self.trouble
         is_restless = any(each.unrest > causes.least[each.cause] for each in self.incidents.all)
+        if not trouble.lasted or trouble.quiet >= _CALM:
+            trouble.raised = self.incidents.raised
         trouble.follow(judgement, self._broken, [] if is_restless else self._spikes, causes)
         if trouble.lasted and not trouble.quiet and not self._baseline:
             self._baseline = Baseline.before(self._hours, self.incidents)

@@ -257,9 +257,9 @@ class SuddenTest:
         if incident is None:
             incident = self._incidents.add(verdict, np.zeros(0), self._causes, signatures)
             incident.is_sudden = True
-        elif (incident.size + amount) / (incident.size or 1.0) < _REPAIRED and abs(
-            amount
-        ) < 1.5 * abs(incident.size):
+        elif (incident.size + amount) / (incident.size or 1.0) < _REPAIRED and (
+            causes.kind(incident.cause) == "leak" or abs(amount) < 1.5 * abs(incident.size)
+        ):
             amount, incident.size, incident.is_open = -incident.size, 0.0, False
         else:
             incident.size += amount

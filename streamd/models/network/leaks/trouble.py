@@ -34,6 +34,8 @@ class Trouble:
     """Hours for which the alarm has stood."""
     odd: int = 0
     """How many more hours have stood out than have fitted, lately."""
+    raised: int = 0
+    """The number of the last alarm that was raised in hours that fitted."""
     rows: tuple[int, ...] = ()
     links: tuple[int, ...] = ()
     controls: tuple[int, ...] = ()
