@@ -26,6 +26,11 @@ def printable_json(document: bytes) -> bytes:
     return _CONTROL_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", document.decode()).encode()
 
 
+def rounded(number: float, digits: int = 2) -> float:
+    """Round to some significant digits, for the format `g` to spell 110 and not 1.1e+02."""
+    return float(f"{number:.{digits}g}")
+
+
 def csv_row(cells: Iterable[str | float | None]) -> str:
     """Return one line of a table. Give numbers as numbers; None and NaN leave the cell empty."""
     texts = (

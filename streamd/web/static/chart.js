@@ -113,9 +113,9 @@ class Chart {
 
   /** `alarms` have a severity and spans. Without a `period`, all of the variable is shown. */
   show(variable, alarms, period) {
-    const { name, sensors, model, unit, envelope, latest, newest } = variable;
+    const { name, sensors, model, unit, envelope, latest, newest, labels } = variable;
     const columns = decodeEnvelope(envelope);
-    Object.assign(this, { alarms, columns, unit, latest: latest && decodeEnvelope(latest) });
+    Object.assign(this, { alarms, columns, unit, labels, latest: latest && decodeEnvelope(latest) });
     this.period = widened(period ?? [columns.start[0], columns.end.at(-1)]);
     const facts = [sensors.join(", "), unit].filter(Boolean).join(" · ");
     // A variable that has fallen behind the rest must not look live.
@@ -226,9 +226,10 @@ class Chart {
     const item = (label, text) => html("span", {}, `${label} `, html("b", {}, text));
     const single = buckets.length === 1 && c.start[buckets[0]] === c.end[buckets[0]];
     const bounded = (lower < Infinity || upper > -Infinity) && (single || !buckets.some((i) => c.unbounded?.[i]));
+    const [dots, line] = this.labels ?? ["reading", "estimate"];
     const items = [
-      reading[0] < Infinity && item("reading", range(reading, (number) => spell(number, resolution))),
-      value[0] < Infinity && item("estimate", range(value, (number) => spell(number, resolution))),
+      reading[0] < Infinity && item(dots, range(reading, (number) => spell(number, resolution))),
+      value[0] < Infinity && item(line, range(value, (number) => spell(number, resolution))),
       bounded && item("bounds", `${bound(lower, -1)} to ${bound(upper, 1)}`),
       !bounded && buckets.length === 1 && (this.columns.lower || this.columns.upper) && item("bounds", "none"),
       single && sigma[0] < Infinity && item("σ", ((sigma[1] - sigma[0]) / 2).toPrecision(2)),

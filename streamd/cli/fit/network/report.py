@@ -11,6 +11,7 @@ from streamd.cli.fit.page import fill
 from streamd.cli.fit.request import FitRequest
 from streamd.core.errors import some
 from streamd.core.plain import Plain
+from streamd.core.text import rounded
 from streamd.core.timebase import SECOND, rfc3339
 from streamd.models.network.calibration.coverage import Coverage, coverage
 from streamd.models.network.layout import map_of
@@ -30,7 +31,7 @@ def _rows(fitted: Fitted) -> list[list[str]]:
             g.variable,
             g.unit,
             *(
-                "none" if math.isnan(x) else f"{x:.3g}"
+                "none" if math.isnan(x) else f"{rounded(x, 3):g}"
                 for x in (g.before, g.after, g.offset, g.noise)
             ),
         ]
@@ -77,7 +78,7 @@ def render(fitted: Fitted, request: FitRequest) -> str:
         ("Gauges explained", f"{explained} of {len(review.gauges)}", "by the calibrated network"),
         (
             "Smallest leak",
-            f"{median:.2g} {units.flow}" if median < math.inf else "none",
+            f"{rounded(median):g} {units.flow}" if median < math.inf else "none",
             "at the median junction",
         ),
     ]
@@ -153,6 +154,7 @@ def _residuals(fitted: Fitted) -> Iterator[Plain]:
             "name": gauge.variable,
             "sensors": [gauge.sensor],
             "model": "",
+            "labels": ["before", "after"],
             "unit": gauge.unit,
             "envelope": encode(envelope_of(rows)),
         }

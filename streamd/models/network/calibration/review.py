@@ -8,6 +8,7 @@ import numpy as np
 
 from streamd.core.errors import some
 from streamd.core.plain import Floats
+from streamd.core.text import rounded
 from streamd.core.timebase import rfc3339
 from streamd.models.network.calibration.fit import Result
 from streamd.models.network.calibration.history import History, medians
@@ -133,8 +134,9 @@ class Review:
             if each.is_unexplained:
                 left = self._final[k] / observer.instruments.size[k]
                 yield (
-                    f"the file cannot explain {each.sensor}, whose residual is still {left:.2g} "
-                    f"{each.unit}; check its unit and clock, and that it measures {each.variable}"
+                    f"the file cannot explain {each.sensor}, whose residual is still "
+                    f"{rounded(left):g} {each.unit}; check its unit and clock, and that it "
+                    f"measures {each.variable}"
                 )
         yield from self._demands()
 
@@ -149,8 +151,9 @@ class Review:
             ratio = (stated * factor)[zone.junctions].sum() / stated[zone.junctions].sum()
             if not 1 / _FAR_DEMAND < ratio < _FAR_DEMAND:
                 yield (
-                    f"the zone around junction {zone.name} draws {ratio:.2g} times the file's "
-                    "demand; check the units of its meters, and look for an unmetered way in or out"
+                    f"the zone around junction {zone.name} draws {rounded(ratio):g} times the "
+                    "file's demand; check the units of its meters, and look for an unmetered way "
+                    "in or out"
                 )
 
     def faults_of_the_file(self) -> Iterator[str]:
@@ -166,13 +169,14 @@ class Review:
                 yield f"the head of reservoir {network.nodes[index].id} is {self._height(x)}"
             elif part == "outflows":
                 yield (
-                    f"about {x / units.flow_size:.2g} {units.flow} left near junction "
+                    f"about {rounded(x / units.flow_size):g} {units.flow} left near junction "
                     f"{network.nodes[index].id} all through the history: an old leak, or a "
                     "customer that the file lacks"
                 )
             else:
                 gauge = self.gauges[index]
-                text = f"{gauge.sensor} reads {gauge.offset:+.3g} {gauge.unit} from the model"
+                offset = f"{rounded(gauge.offset, 3):+g} {gauge.unit}"
+                text = f"{gauge.sensor} reads {offset} from the model"
                 kind, _, name = gauge.variable.partition("/")
                 is_height = kind in ("pressure", "level")
                 yield f"{text}: its zero is out" + (
@@ -196,7 +200,7 @@ class Review:
             return f"valve {link.id} holds {theta / size:+.2f} {unit} from its setting"
         if theta > SHUT:
             return f"link {link.id}, or one in line with it, is shut or nearly so"
-        resistance = f"{math.exp(theta):.2g} times the file's resistance"
+        resistance = f"{rounded(math.exp(theta)):g} times the file's resistance"
         return f"link {link.id}, or one in line with it, has {resistance}"
 
     def faults_of_the_history(self) -> Iterator[str]:
@@ -212,11 +216,11 @@ class Review:
             )
             if (kind := causes.kind(event.cause)) == "leak":
                 what = "a leak" if size > 0 else "a repair"
-                flow = f"{abs(size) / units.flow_size:.2g} {units.flow}"
+                flow = f"{rounded(abs(size) / units.flow_size):g} {units.flow}"
                 yield f"{what} of {flow} near junction {self._network.nodes[element].id}, {since}"
             elif kind == "bias":
                 gauge = self.gauges[element]
                 bias = size / self._observer.instruments.size[element]
-                yield f"a bias of {bias:+.2g} {gauge.unit} in {gauge.sensor}, {since}"
+                yield f"a bias of {rounded(bias):+g} {gauge.unit} in {gauge.sensor}, {since}"
             else:
                 yield f"a change in link {self._network.links[element].id}, {since}"
