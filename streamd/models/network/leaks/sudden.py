@@ -267,7 +267,7 @@ class SuddenTest:
         is_new_bias = not incident.number and causes.kind(incident.cause) == "bias"
         if is_new_bias and self._is_shadow(incident):
             incident.background = incident.size
-        # A small rise of a meter may be a leak beside it, which a day or two will tell.
+        # A small jump of a meter may be a leak beside it, which a day or two will tell.
         is_doubtful = (
             is_new_bias and verdict.certainty < _CERTAINTY and not causes.is_of_head(verdict.cause)
         )
