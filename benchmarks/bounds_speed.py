@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks.bounds_baseline import iterated_lp
 from streamd.models import build
 from streamd.models.base import ModelContext
+from streamd.models.network.bounds.self_test import gives_right_answers
 from testbed.epanet import trial, usual_gauges
 from testbed.epanet_grid import street_grid
 from testbed.epanet_town import town_trial
@@ -104,7 +105,8 @@ def main(chosen=EVERYTHING):
         folder = Path(name)
         town_trial(folder, 2).run()
         (inp := folder / "grid.inp").write_text(street_grid(5))
-        trial(folder, inp, 1).run()  # The two load every kernel.
+        trial(folder, inp, 1).run()
+        gives_right_answers()  # The three load every kernel.
         if "town" in chosen:
             windows(folder)
         if "STREAMD_TEST_DATA" not in os.environ:

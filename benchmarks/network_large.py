@@ -2,7 +2,7 @@
 
 Demands and resistances are within 10%, errors are spread evenly, and there is a pressure gauge for
 every 50 junctions. EPANET is the truth, and a wrong bound ends the run. Times are processor time.
-Arguments choose among: L-TOWN, KL, ky2, Net6, grids, faults.
+Arguments choose among: L-TOWN, KL, ky2, Net6, ky10, grids, faults.
 """
 
 import os
@@ -14,18 +14,21 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.bounds_speed import timed_steps, widths
+from streamd.models.network.bounds.self_test import gives_right_answers
 from streamd.models.network.inp.reader import read_network
 from testbed.epanet import evenly, trial, usual_gauges
 from testbed.epanet_grid import street_grid
 from testbed.epanet_search import head_ranges
 from testbed.epanet_town import suspects_of
 
-STEPS = {"L-TOWN": 300, "KL": 3600, "ky2": 3600, "Net6": 3600}
+STEPS = {"L-TOWN": 300, "KL": 3600, "ky2": 3600, "Net6": 3600, "ky10": 3600}
+SEED = 1
+"""The solver's constants were set on seed 0."""
 SIDES = (23, 50, 87)
 EVERYTHING = (*STEPS, "grids", "faults")
 FAULTS = {"Net3": (3600, 6, 20, 4000), "L-TOWN": (300, None, 15, 300)}
 """The step, the gauges, and a gauge's bias and a burst in the file's units."""
-SEARCHED = {"L-TOWN": 24, "KL": 24, "ky2": 24, "Net6": 5}
+SEARCHED = {"L-TOWN": 24, "KL": 24, "ky2": 24, "Net6": 7, "ky10": 12}
 """So many junctions, spread over the file, are compared with the search."""
 
 
@@ -36,7 +39,8 @@ def junctions_of(inp):
 def city(folder, inp, steps, pressures=None, leaks=None, **keys):
     gauges = usual_gauges(inp, pressures or round(len(junctions_of(inp)) / 50))
     plant, wanted = {"draw": evenly, "leaks": leaks}, ["flow/*", "head/*"]
-    return trial(folder, inp, steps, gauges=gauges, plant=plant, estimate=wanted, **keys)
+    keys = {"seed": SEED, "estimate": wanted} | keys
+    return trial(folder, inp, steps, gauges=gauges, plant=plant, **keys)
 
 
 def described(seconds, results):
@@ -56,17 +60,15 @@ def network(folder, inp):
     nodes, count = junctions_of(inp), SEARCHED[inp.stem]
     nodes = [nodes[int((k + 0.5) * len(nodes) / count)] for k in range(count)]
     lowest, highest = head_ranges(inp, run.frames[0].readings, nodes)
-    # The search cannot use the default allowances for the file's own errors.
-    exact = city(folder, inp, 1, uncertainty={"head_loss": 1e-4, "pump_head": "0.1%"})
-    for name, result in (("defaults", results[0]), ("exact file", timed_steps(exact)[1][0])):
-        values = (result.values[f"head/{node}"] for node in nodes)
-        lower, upper = np.transpose([(each.lower, each.upper) for each in values])
-        found = np.median(highest - lowest)
-        print(
-            f"  {name}: {np.median(upper - lower) / found:.2f} times the search's {found:.3g}; "
-            f"{np.sum((lowest < lower) | (highest > upper))} bounds cut off a state",
-            flush=True,
-        )
+    values = (results[0].values[f"head/{node}"] for node in nodes)
+    lower, upper = np.transpose([(each.lower, each.upper) for each in values])
+    found, ratios = np.median(highest - lowest), (upper - lower) / (highest - lowest)
+    print(
+        f"  {np.median(upper - lower) / found:.2f} times the search's {found:.3g}, and "
+        f"{np.median(ratios):.2f} junction by junction; "
+        f"{np.sum((lowest < lower) | (highest > upper))} bounds cut off a state",
+        flush=True,
+    )
 
 
 def grids(folder):
@@ -85,10 +87,7 @@ def grids(folder):
 
 
 def faults(folder, inp):
-    """The fault begins at the third step. The second is the healthy one to compare with.
-
-    The fault's fourth step is the first at which the search for its cause has the whole budget.
-    """
+    """The fault begins at the third step. The second is the healthy one to compare with."""
     step, pressures, bias, burst = FAULTS[inp.stem]
     nodes = junctions_of(inp)
     site = nodes[len(nodes) // 3]
@@ -107,13 +106,12 @@ def faults(folder, inp):
         seconds, results = timed_steps(city(folder, inp, 6, pressures, step=step, **keys))
         suspects = [suspects_of(each) for each in results[2:]]
         assert all(cause in each for each in suspects)
+        medians = [f"{np.median(widths([each], 'head/')):.3g}" for each in results[2:]]
         print(
-            f"{inp.stem}, {cause} {what}: {max(seconds[2:5]):.1f} s, "
-            f"{max(seconds[2:5]) / seconds[1]:.1f} times a healthy step; "
-            f"{len(suspects[0])} suspects, {results[2].findings[0].kind}; "
-            f"median head width {np.median(widths(results[2:3], 'head/')):.3g}; "
-            f"fourth step {seconds[5]:.1f} s, {len(suspects[-1])} suspects, "
-            f"width {np.median(widths(results[5:], 'head/')):.3g}",
+            f"{inp.stem}, {cause} {what}: {max(seconds[2:]):.1f} s, "
+            f"{max(seconds[2:]) / seconds[1]:.1f} times a healthy step; "
+            f"{results[2].findings[0].kind}; suspects {[len(each) for each in suspects]}; "
+            f"median head widths {', '.join(medians)}",
             flush=True,
         )
 
@@ -122,7 +120,8 @@ def main(chosen=EVERYTHING):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (inp := folder / "first.inp").write_text(street_grid(8))
-        city(folder, inp, 1).run()  # This loads the kernels.
+        city(folder, inp, 1).run()
+        gives_right_answers()  # The two load the kernels.
         if "grids" in chosen:
             grids(folder)
         if not (data := os.environ.get("STREAMD_TEST_DATA")):
