@@ -24,7 +24,7 @@ Span = tuple[float, float]
 LEAK = "leak/"
 _LONGEST_ROW = 12
 _MOST_LISTED = 20
-_LARGE = 400
+_LARGE = 500
 
 
 def indices(values: ArrayLike = ()) -> Indices:

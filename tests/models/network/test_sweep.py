@@ -28,6 +28,11 @@ def swept(stage, truth):
     sweep_until_settled(system, box, Budget.of("normal"))
     sweep(system, box, stage.sweepers[0].network.head, Budget.of("normal"))
     assert ((box[0, stage.wanted] <= truth) & (truth <= box[1, stage.wanted])).all()
+    network, values = stage.sweepers[0].network, np.zeros(system.size)
+    values[stage.wanted] = truth
+    drops = values[network.head[network.pipes.start]] - values[network.head[network.pipes.end]]
+    assert ((box[0, network.pipes.drop] <= drops) & (drops <= box[1, network.pipes.drop])).all()
+    assert np.median(np.ptp(box[:, network.pipes.drop], axis=0)) < 1
     return system, box
 
 

@@ -20,7 +20,7 @@ from streamd.estimators.bounds.window import Causes, Window, hull
 
 _PARTS = 4
 _SIZED_APART = 12
-_LEAST_WORK, _COLUMN_WORK = 1.5e8, 1.2e5
+_LEAST_WORK, _COLUMN_WORK = 1.5e8, 9e4
 """In a large stage, the search for causes gets about the work of one healthy step."""
 _SCREENING = 2
 """Its leaks may take so many times that."""

@@ -33,10 +33,10 @@ _CHUNK = 64
 _MOST_SWEEPS = 25
 _SAMPLE, _UNSETTLED = 8, 0.2
 """Fast effort has not settled if a linear program gains this much on one of so many columns."""
-_SAMPLED, _REPEATED, _AFFORDED = 6e4, 3e5, 1.3e6
+_SAMPLED, _REPEATED, _AFFORDED = 7.5e4, 3.8e5, 1.65e6
 """Beside a sweeper, the most linear programs times columns: for that sample, to be repeated until
 they settle, and to be solved at all. The last two come to about 250 and 500 pipes."""
-_DENSER = 4000
+_DENSER = 5000
 """Above so many columns, the factors grow faster than the system."""
 _PARTS, _PART_SETTLED = 3, 0.1
 """The most samples, and the greatest gain below which one is the last."""
@@ -168,10 +168,10 @@ def _swept_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -
     # Where every bound gets its linear programs, they weigh the readings.
     depth = Depth.FINE if _affords(system, len(system.drivers), _REPEATED) else Depth.WEIGHED
     own = np.intersect1d(system.drivers, system.swept)
-    sweep(system, box, own, budget, Depth.FINE)
-    for _ in range(_FINE_SWEEPS):
-        if sweep(system, box, own, budget, depth) < _FINELY_SETTLED:
-            break
+    for each in (Depth.FINE, depth):
+        for _ in range(_FINE_SWEEPS):
+            if sweep(system, box, own, budget, each) < _FINELY_SETTLED:
+                break
     sweep(system, box, own, budget, Depth.FINE)
     plant_round(system, box, np.setdiff1d(wanted, own), budget, depth)
     return gained < SETTLED

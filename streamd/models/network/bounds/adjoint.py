@@ -18,6 +18,10 @@ The signs of mu and lambda say which edge of its band each pipe takes in the wor
 end of its box each withdrawal. One Newton step of that network, with the same factors, gives new
 conductances and anchors. Each lane goes from one target to its neighbour, and starts from there.
 
+A flow's bound less its own pipe's term is a line in (q, l), that of the rest of the network as seen
+from the pipe. The greatest flow has the least resistance, so the line keeps the loss out of the
+band's corner. That shortens the polygon's longest side, which is where it is loosest.
+
 Leaks whose total is bounded count once, at the node with the greatest lambda.
 """
 
@@ -51,7 +55,8 @@ class Graph(NamedTuple):
     start: Offsets
     end: Offsets
     corners: Floats
-    """(pipes, 2, 13): flows and losses, whose hull holds the band. The last of each is a size."""
+    """(pipes, 2, 13): flows and losses, at which a q + mu l is as great as anywhere in the band
+    if a and mu have unlike signs. The last of each is a size."""
     edges: Floats
     """(pipes, 2, 4): x, y, m, k of the band's upper edge, and of the lower one mirrored. The edge
     is roughly l = y + m (q - x) - k max(x - q, 0)^2."""
@@ -97,11 +102,11 @@ def maximise(
     """Bound sign * target above. The arrays have a row for each batch and a column for each lane.
 
     Targets count the pipes and then the nodes. `at` comes in with first flows, sides and anchors.
+    `found` has three rows for each batch: the least bound, and a and mu of a flow's own pipe in it.
     """
     for batch in range(len(targets)):
         for lane in range(WIDTH):
             at.cost[targets[batch, lane], lane] = signs[batch, lane]
-        best = spread(1e300)
         for iteration in range(iterations[batch] + 1):
             if iteration:
                 _worst_case(graph, pattern, at)
@@ -109,9 +114,7 @@ def maximise(
                 _linearise(graph, pattern, at)
             solve_adjoint(graph, pattern, at)
             if iteration:
-                bound = certify(graph, at)
-                best = above(best, bound, bound, best)
-        put(found, batch, best)
+                certify(graph, at, targets, batch, found)
         for lane in range(WIDTH):
             at.cost[targets[batch, lane], lane] = 0.0
 
@@ -200,7 +203,7 @@ def _worst_leak(graph: Graph, price: Floats) -> tuple[Any, Any]:
 
 
 @helper
-def certify(graph: Graph, at: Lanes) -> Any:
+def certify(graph: Graph, at: Lanes, targets: Indices, batch: int, found: Floats) -> None:
     """Sum the bound, with lambda = 0 at the anchors. `size` bounds every term that is rounded.
 
     A lane whose arithmetic fails gives NaN or infinity, which improves nothing.
@@ -232,7 +235,21 @@ def certify(graph: Graph, at: Lanes) -> Any:
         most += drawn + r * above(r, 0.0, nodes[k, 3], nodes[k, 2])
         reach = abs(nodes[k, 2]) + abs(nodes[k, 3])
         size += magnitude(drawn) + magnitude(get(cost, len(start) + k)) * reach
-    return most + size * (2 * EPSILON * (len(start) + len(nodes) + 8)) + 1e-200
+    most += size * (2 * EPSILON * (len(start) + len(nodes) + 8)) + 1e-200
+    put(residual, 0, most)
+    _keep_least(graph, at, targets, batch, found)
+
+
+@helper
+def _keep_least(graph: Graph, at: Lanes, targets: Indices, batch: int, found: Floats) -> None:
+    for lane in range(WIDTH):
+        e = targets[batch, lane]
+        if at.residual[0, lane] < found[3 * batch, lane]:
+            found[3 * batch, lane] = at.residual[0, lane]
+            if e < len(graph.start):
+                a = at.cost[e, lane] + (at.head[graph.start[e], lane] - at.head[graph.end[e], lane])
+                found[3 * batch + 1, lane] = a
+                found[3 * batch + 2, lane] = 0.0 - a * at.conductance[e, lane]
 
 
 @helper

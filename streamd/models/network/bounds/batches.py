@@ -8,12 +8,14 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.lp.lanes import WIDTH
 from streamd.models.network.bounds import adjoint, gauged
+from streamd.models.network.bounds.pipes import MARGIN
 from streamd.models.network.bounds.regions import Region
 
 _RUNS = WIDTH // 2
@@ -24,6 +26,15 @@ _GAUGE_WORK = 0.35
 """What each gauge that is weighed adds to the work of an iteration, as a share of it."""
 _THREADED = 2e6
 """Less work than this is not worth starting threads for."""
+
+
+class Bounds(NamedTuple):
+    columns: Indices
+    signs: Floats
+    most: Floats
+    """Of sign * column."""
+    lines: Floats
+    """For a flow, sign * (flow * lines[0] + drop * lines[1]) <= lines[2]."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +55,7 @@ class Task:
         weighed = 0 if self.gauges is None else len(self.gauges)
         return iterations * self.region.work * (1 + _GAUGE_WORK * weighed)
 
-    def run(self, box: Floats) -> tuple[Indices, Floats, Floats]:
-        """Return columns, signs, and an upper bound on each sign * column."""
+    def run(self, box: Floats) -> Bounds:
         region, graph = self.region, self.graph
         pipes, nodes = len(region.pipes), len(region.nodes)
         at = adjoint.Lanes.sized(pipes, nodes, len(region.pattern.row))
@@ -55,7 +65,10 @@ class Task:
         places = np.tile(places.reshape(_RUNS, -1).T, 2).copy()
         targets = region.walk[places]
         signs = region.direction[places] * np.repeat([1.0, -1.0], _RUNS)
-        iterations, found = np.full(len(places), self.iterations), np.empty(signs.shape)
+        iterations, found = (
+            np.full(len(places), self.iterations),
+            np.full((3 * len(signs), WIDTH), np.inf),
+        )
         iterations[0] += _FIRST_ITERATIONS
         if self.gauges is None:
             at.side[:] = 1.0
@@ -63,21 +76,27 @@ class Task:
         else:
             fit = gauged.Regression.sized(pipes, nodes, self.gauges)
             gauged.maximise(graph, region.pattern, at, fit, targets, signs, iterations, found)
-        return self.columns[targets], signs, found
+        targets, signs = targets.ravel(), signs.ravel()
+        most, a, mu = (found[k::3].ravel() for k in range(3))
+        corners = graph.corners[np.minimum(targets, pipes - 1), :, :-1]
+        with np.errstate(all="ignore"):
+            own = (a[:, None] * corners[:, 0] + mu[:, None] * corners[:, 1]).max(axis=1)
+            lines = np.array([1 - signs * a, -signs * mu, most - own + MARGIN * np.abs(own)])
+        return Bounds(self.columns[targets], signs, most, lines)
 
 
-def run_all(tasks: Sequence[Task], box: Floats) -> float:
-    """Narrow the box by every task, and return their work."""
+def run_all(tasks: Sequence[Task], box: Floats) -> list[Bounds]:
+    """Narrow the box by every task, and return what they found."""
     work = sum(task.work for task in tasks)
     if (threads := min(len(tasks), _cores())) > 1 and work > _THREADED:
         with ThreadPoolExecutor(threads) as pool:
             results = list(pool.map(lambda task: task.run(box), tasks))
     else:
         results = [task.run(box) for task in tasks]
-    for columns, signs, found in results:
+    for columns, signs, found, _ in results:
         np.fmin.at(box[1], columns[signs > 0], found[signs > 0])
         np.fmax.at(box[0], columns[signs < 0], -found[signs < 0])
-    return work
+    return results
 
 
 def _cores() -> int:

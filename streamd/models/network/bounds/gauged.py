@@ -86,7 +86,6 @@ def maximise(
             at.cost[targets[batch, lane], lane] = signs[batch, lane]
         for c in range(len(fit.source)):
             put(fit.source, c, get(fit.source, c) * (0.5 if is_flow else 1.0))
-        best = spread(1e300)
         for iteration in range(iterations[batch] + 1):
             if iteration:
                 _worst_case(graph, pattern, at, fit)
@@ -99,9 +98,7 @@ def maximise(
                 _normal_equations(graph, at, fit)
                 _take_step(at.price, fit)
             if iteration:
-                bound = certify(graph, at)
-                best = above(best, bound, bound, best)
-        put(found, batch, best)
+                certify(graph, at, targets, batch, found)
         for lane in range(WIDTH):
             at.cost[targets[batch, lane], lane] = 0.0
 

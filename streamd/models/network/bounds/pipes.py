@@ -37,7 +37,9 @@ class Pipes:
     start: Indices
     end: Indices
     flow: Indices
-    """Columns, like `gap`, which is -1 for a pipe that is always open."""
+    """Columns, like `drop`, and `gap`, which is -1 for a pipe that is always open."""
+    drop: Indices
+    """The head at the start less that at the end. No row has it: only the sweeps keep its box."""
     gap: Indices
     friction: Explicit | Smooth
     gains: Floats
@@ -78,6 +80,24 @@ class Pipes:
     def _losses_at_one(self) -> tuple[Floats, Floats]:
         ones = np.ones(len(self.start))
         return self.most(-ones, _ZERO), self.most(ones, _ZERO)
+
+    def flow_near(self, loss: Floats, flow: Floats, error: Floats) -> Floats:
+        """Return roughly the flow whose greatest loss is `loss`, from another flow close to it."""
+        flow = np.copysign(np.abs(flow) + 1e-9, loss - error)
+        return np.asarray(flow * np.abs((loss - error) / self.most(flow, _ZERO)) ** (1 / POWER))
+
+    def highest_drop(self, upper: Floats, line: Floats, error: Floats) -> Floats:
+        """Bound the drop where flow * line[0] + drop * line[1] <= line[2], both factors positive.
+
+        The flow is either below one near `upper`, which bounds the loss, or else above it.
+        """
+        flow = upper
+        for _ in range(2):
+            loss = self.most(flow, error)
+            slope = POWER * np.abs(loss - error) / (np.abs(flow) + 1e-9)
+            flow = flow + (line[2] - line[0] * flow - line[1] * loss) / (line[0] + line[1] * slope)
+        rest = line[2] - line[0] * flow + MARGIN * (np.abs(line[2]) + np.abs(flow))
+        return np.maximum(self.most(flow, error), rest / line[1])
 
     def ceiling(self, lower: Floats, upper: Floats, error: Floats) -> tuple[Floats, Floats]:
         """Return flows and losses, each (6, pipes): a broken line above the loss on the box.

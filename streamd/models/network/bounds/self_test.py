@@ -18,13 +18,15 @@ def gives_right_answers() -> bool:
     """
     flows, heads, leak, ones = np.arange(2), np.arange(2, 4), np.array([4]), np.ones(2)
     ends, exact = (0 * flows, 0 * flows + 1), np.ones((2, 2))
-    pipes = Pipes(*ends, flows, 0 * flows - 1, SignedPower(2.0), exact, 0 * exact, 1e-4 * ones)
+    pipes = Pipes(
+        *ends, flows, flows + 6, 0 * flows - 1, SignedPower(2.0), exact, 0 * exact, 1e-4 * ones
+    )
     terms = sparse.csr_array(np.array([[0.0, 0, 0, 0, 0], [1, 1, 0, 0, -1]]))
     network = PipeNetwork(heads, terms, np.array([[-np.inf, 2], [np.inf, 2]]), pipes, leak, 5)
     sweep = NetworkSweep(network, flows == 1, flows < 0)
-    box = np.array([[0, 0, 10, 8, 0, 0], [3, 3, 10, 10, 0, 0.0]])
+    box = np.array([[0, 0, 10, 8, 0, 0, 0, 0], [3, 3, 10, 10, 0, 0, 9, 9.0]])
     for depth in (Depth.ROUGH, Depth.FINE, Depth.FINE, Depth.WEIGHED):
         sweep.narrow(box, flows, depth)
-    leaking = np.array([[0, 0, 10, 5.99, 0, 0], [9, 9, 10, 6.01, 9, 9]])
+    leaking = np.array([[0, 0, 10, 5.99, 0, 0, 0, 0], [9, 9, 10, 6.01, 9, 9, 9, 9]])
     least, most = LeakScreen(sweep).sizes(leaking, flows[:1], np.inf)[0][:, 0]
     return bool(0.9 < box[0, 0] < 1 < box[1, 0] < 1.1 and 1.5 < least < 2 < most < 2.5)

@@ -36,6 +36,7 @@ _SEEPAGE = 5e-4
 
 _MOST_GAIN = 0.5
 """Of a pump that is off its curve, against its shutoff head."""
+_MOST_DROP = 1e30
 _FEW_LOOPS = 10
 _WIDE = 2.0
 """With no more loops, or ratio of a resistance's bounds, the relaxations close in on their own."""
@@ -189,6 +190,7 @@ class Hydraulics:
             place[plant.start[pipes]],
             place[plant.end[pipes]],
             self.flow[pipes],
+            self.builder.variables(-_MOST_DROP, _MOST_DROP, len(pipes)),
             self.gap[pipes],
             laws.friction(plant.network, [plant.network.links[k] for k in pipes]),
             gains,

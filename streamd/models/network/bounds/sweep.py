@@ -1,7 +1,7 @@
 """A sweep of adjoint bounds over the flows and heads of a network, region by region."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.problem import Depth
 from streamd.models.network.bounds import adjoint
-from streamd.models.network.bounds.batches import Task, run_all
+from streamd.models.network.bounds.batches import Bounds, Task, run_all
 from streamd.models.network.bounds.pipes import SOURCE, PipeNetwork
 from streamd.models.network.bounds.regions import (
     Region,
@@ -21,10 +21,12 @@ from streamd.models.network.bounds.regions import (
 
 _HUGE = 1e30
 """A pipe whose flow or heads may be larger is left out, so that no sum overflows."""
-_WIDEST = 0.25
+_WIDEST = 0.4
 """The share of the flows from which those for a large zone as a whole are picked."""
 _TASK = 200
 """The most targets of one task."""
+_CHEAP = 4.5e4
+"""A zone with less work than this gets a second iteration where gauges are weighed."""
 _FLOW_GAUGES, _HEAD_GAUGES = 6, 10
 """So many of the nearest gauges, and ends of pumps and valves, are weighed for a bound."""
 
@@ -54,10 +56,15 @@ class NetworkSweep:
         """A rough sweep leaves pipes in series to propagation from the first of them."""
         sweep = _Pass(self, box, columns, depth)
         regions = self.regions(sweep.is_open, sweep.at_devices, len(sweep.leaks) > 0)
-        return sum(
-            run_all([t for r in regions if r.is_first == first for t in sweep.tasks(r)], box)
-            for first in (True, False)
-        )
+        work, found = 0.0, []
+        for first in (True, False):
+            tasks = [
+                task for each in regions if each.is_first == first for task in sweep.tasks(each)
+            ]
+            work += sum(task.work for task in tasks)
+            found += run_all(tasks, box)
+        sweep.narrow_drops(found)
+        return work
 
     def ends_of_others(self, is_open: Mask) -> Mask:
         """Mark the nodes that have a link which is no open pipe."""
@@ -79,8 +86,8 @@ class _Pass:
     def __init__(self, sweep: NetworkSweep, box: Floats, columns: Indices, depth: Depth) -> None:
         self._network = network = sweep.network
         self._box, self._depth, self._gauged = box, depth, sweep.gauged
-        self.is_open, error = network.open_pipes(box)
-        self._corners, self._edges = _bands(network, box, error)
+        self.is_open, self._error = network.open_pipes(box)
+        self._corners, self._edges = _bands(network, box, self._error)
         self.is_open &= (np.abs(self._corners) < _HUGE).all(axis=(1, 2))
         self.at_devices = sweep.ends_of_others(self.is_open)
         self._is_asked = np.bincount(columns, minlength=box.shape[1]) > 0
@@ -111,6 +118,7 @@ class _Pass:
         known = edge | self._is_known[region.nodes]
         gauges = (self._gauged | self.at_devices)[region.nodes] & (graph.nodes[:, 4] == 0)
         is_weighed = is_fine and self._depth == Depth.WEIGHED and not len(graph.leaking)
+        is_cheap = region.work < _CHEAP and not region.rim.any()
         # Heads between near anchors need no second iteration.
         for places, anchors, count, iterations in (
             (flows, edge, _FLOW_GAUGES, 1 + is_fine),
@@ -121,12 +129,26 @@ class _Pass:
                     near = np.flatnonzero(gauges)[np.argsort(hops[gauges], kind="stable")[:count]]
                     if len(inside := places[is_inside[places]]):
                         others = anchors & ~np.isin(np.arange(len(anchors)), near)
-                        yield Task(region, _anchored(graph, others), own, inside, 1, near)
+                        yield Task(
+                            region, _anchored(graph, others), own, inside, 1 + is_cheap, near
+                        )
             elif len(places):
                 for part in np.array_split(places, -(-len(places) // _TASK)):
                     yield Task(region, _anchored(graph, anchors), own, part, iterations)
         if region.is_first:
             self._is_known[region.nodes[region.walk[heads] - len(region.pipes)]] = True
+
+    def narrow_drops(self, found: Sequence[Bounds]) -> None:
+        pipes, box = self._network.pipes, self._box
+        for sign in (1, -1) if found else ():
+            lines = np.full((3, box.shape[1]), np.nan)
+            for each in found:
+                is_used = (each.signs == sign) & (each.lines[:2] > 1e-9).all(axis=0)
+                lines[:, each.columns[is_used]] = each.lines[:, is_used]
+            if not np.isnan(lines := lines[:, pipes.flow]).all():
+                side = int(sign > 0)
+                most = pipes.highest_drop(sign * box[side, pipes.flow], lines, self._error)
+                box[side, pipes.drop] = sign * np.fmin(sign * box[side, pipes.drop], most)
 
     def _graph(self, region: Region, own: Indices) -> adjoint.Graph:
         """Return the region's graph, in which only the sources are anchors."""
@@ -150,9 +172,12 @@ class _Pass:
 def _bands(network: PipeNetwork, box: Floats, error: Floats) -> tuple[Floats, Floats]:
     """Return the corners and edges of `adjoint.Graph`, for every pipe."""
     pipes = network.pipes
-    flows, corners, edges = box[:, pipes.flow], [], []
-    for sign, (lower, upper) in ((1, flows), (-1, -flows[::-1])):
-        x, y = pipes.ceiling(lower, upper, error)
+    flows, drops, corners, edges = box[:, pipes.flow], box[:, pipes.drop], [], []
+    for sign, (lower, upper), most in ((1, flows, drops[1]), (-1, -flows[::-1], -drops[0])):
+        # A greater flow than that which reaches the greatest drop adds nothing to this edge.
+        end = np.fmin(np.maximum(pipes.flow_near(most, upper, error), lower), upper)
+        x, y = pipes.ceiling(lower, end, error)
+        y[-1] = np.where(end < upper, np.maximum(y[-1], most), y[-1])
         slope = np.maximum((y[-1] - y[-2]) / np.maximum(x[-1] - x[-2], 1e-9), 1e-7)
         touch = x[-2] + (x[-2] - x[-3]) / 2
         height, span = y[-2] + slope * (touch - x[-2]), touch - x[0]
