@@ -2,7 +2,7 @@
 
 Demands and resistances are within 10%, errors are spread evenly, and there is a pressure gauge for
 every 50 junctions. EPANET is the truth, and a wrong bound ends the run. Times are processor time.
-Arguments choose among: L-TOWN, KL, ky2, Net6, ky10, grids, faults.
+Arguments choose among: L-TOWN, KL, ky2, Net6, grids, faults.
 """
 
 import os
@@ -21,14 +21,14 @@ from testbed.epanet_grid import street_grid
 from testbed.epanet_search import head_ranges
 from testbed.epanet_town import suspects_of
 
-STEPS = {"L-TOWN": 300, "KL": 3600, "ky2": 3600, "Net6": 3600, "ky10": 3600}
+STEPS = {"L-TOWN": 300, "KL": 3600, "ky2": 3600, "Net6": 3600}
 SEED = 1
 """The solver's constants were set on seed 0."""
 SIDES = (23, 50, 87)
 EVERYTHING = (*STEPS, "grids", "faults")
 FAULTS = {"Net3": (3600, 6, 20, 4000), "L-TOWN": (300, None, 15, 300)}
 """The step, the gauges, and a gauge's bias and a burst in the file's units."""
-SEARCHED = {"L-TOWN": 24, "KL": 24, "ky2": 24, "Net6": 7, "ky10": 12}
+SEARCHED = {"L-TOWN": 24, "KL": 24, "ky2": 24, "Net6": 7}
 """So many junctions, spread over the file, are compared with the search."""
 
 

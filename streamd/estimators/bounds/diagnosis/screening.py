@@ -50,23 +50,21 @@ def by_size(cases: Sequence[Case]) -> list[list[Case]]:
     """Part the cases of leaks that may be outsized from the others."""
     if not cases:
         return []
-    sizes = [size_of([case])[1] for case in cases]
+    sizes = [size_of(case)[1] for case in cases]
     usual = _usual(np.repeat(sizes, [len(group) for group, _ in cases]))
     pairs = list(zip(cases, sizes, strict=True))
     parts = ([case for case, size in pairs if (size > usual) == side] for side in (False, True))
     return [part for part in parts if part]
 
 
-def size_of(cases: Sequence[Case]) -> Floats:
-    """Return the bounds that some screened cases put on their leak."""
-    ends = []
-    for group, window in cases:
-        box, faults = window.boxes[-1], window.stages[-1].faults
-        assert faults.screen is not None
-        leaks = np.flatnonzero(np.isin(faults.labels, group))
-        least = box[0, faults.screen.total] - _others(box, faults, leaks)
-        ends.append((max(least * (1 - 1e-9), 0.0), box[1, faults.columns[leaks]].max()))
-    return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+def size_of(case: Case) -> Floats:
+    """Return the bounds that a screened case puts on its leak."""
+    box, faults = case[1].boxes[-1], case[1].stages[-1].faults
+    assert faults.screen is not None
+    members = set(case[0])
+    leaks = np.flatnonzero([label in members for label in faults.labels])
+    least = box[0, faults.screen.total] - _others(box, faults, leaks)
+    return np.array([max(least * (1 - 1e-9), 0.0), box[1, faults.columns[leaks]].max()])
 
 
 def _usual(sizes: Floats) -> float:

@@ -66,7 +66,7 @@ def narrow(
             screen = screened(window, outflows, standing, share)
         rest = [group for group in groups if not group[0].startswith(LEAK)]
         starts = _by_urgency(screen, _shared_starts(window, rest, standing, budget))
-        most = max(work - (before - budget.left), work / 3)
+        most = max(work - (before - budget.left), work / 8)
     with budget.share(0.5, most=most) as share:
         candidates = _sift(starts, standing, share)
     labels = set(stage.faults.labels)
@@ -74,9 +74,7 @@ def narrow(
     faults = [each for each in candidates if each[0][0] in labels]
     leaks = [each for each in faults if each[0][0].startswith(LEAK)]
     if is_large:
-        # Only the smallest of such stages have time to solve the outsized leaks apart.
-        parts = by_size(leaks) if _COLUMN_WORK * len(stage.lower) < _LEAST_WORK else [leaks]
-        sized, leak = [each for part in parts for each in _merge(part, 1)], None
+        sized, leak = _merge(leaks, 1), None
     else:
         with budget.share(0.3) as share:
             sized, leak = _size(_merge(leaks, _SIZED_APART), standing, share)
@@ -93,10 +91,8 @@ def narrow(
         return None
     remaining = {cause for group, _ in found for cause in group}
     kept = [group for group, _ in candidates if group[0] in remaining]
-    if has_leak := any(group[0] in remaining for group, _ in leaks):
-        leak = (
-            size_of([each for each in found if each[0][0].startswith(LEAK)]) if is_large else leak
-        )
+    if (has_leak := any(group[0] in remaining for group, _ in leaks)) and is_large:
+        leak = size_of(next(each for each in found if each[0][0].startswith(LEAK)))
     return Explanations(kept, hull([each for _, each in found]), leak if has_leak else None)
 
 
@@ -117,7 +113,7 @@ def _shared_starts(
     for unit in dict.fromkeys(m.unit for m in measurements):
         columns = {m.sensor: m.column for m in measurements if m.unit == unit}
         alike = [group for group in groups if columns.keys() >= set(group)]
-        if len(alike) > _PARTS:
+        if len(alike) > 1:
             start = None
             with suppress(Contradiction), budget.share(0.5, "fast") as share:
                 rough = window.under(standing.union(*alike)).contracted(share)

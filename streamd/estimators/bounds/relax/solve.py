@@ -41,6 +41,8 @@ _DENSER = 5000
 _PARTS, _PART_SETTLED = 3, 0.1
 """The most samples, and the greatest gain below which one is the last."""
 _FINE_SWEEPS, _FINELY_SETTLED = 2, 0.03
+_REFINED = 7e6
+"""Up to about 1,200 pipes, a fine sweep is repeated if it gains that much."""
 _SHAVING = 0.25
 _SETTLED = 0.01
 """A column that gains less than this in a sweep sits the next ones out."""
@@ -169,7 +171,7 @@ def _swept_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -
     depth = Depth.FINE if _affords(system, len(system.drivers), _REPEATED) else Depth.WEIGHED
     own = np.intersect1d(system.drivers, system.swept)
     for each in (Depth.FINE, depth):
-        for _ in range(_FINE_SWEEPS):
+        for _ in range(_FINE_SWEEPS if _affords(system, len(own), _REFINED) else 1):
             if sweep(system, box, own, budget, each) < _FINELY_SETTLED:
                 break
     sweep(system, box, own, budget, Depth.FINE)
