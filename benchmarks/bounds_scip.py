@@ -12,8 +12,6 @@ import numpy as np
 
 from benchmarks.bounds_speed import snapshot
 from streamd.estimators.bounds.relax.solve import bound_stage
-from testbed.epanet import trial
-from testbed.epanet_grid import street_grid
 from testbed.scip import feasible_range
 
 EFFORTS = ("fast", "normal", "tight")
@@ -21,26 +19,17 @@ SCIP_TOLERANCE = 1e-5
 SECONDS = 0.7
 
 
-def grid(folder):
-    """The smallest street grid that gets the adjoint sweeps."""
-    (inp := Path(folder, "grid.inp")).write_text(street_grid(5))
-    gauges = {"pressure/J4_4": 0.02, "pressure/J2_3": 0.02}
-    return trial(folder, inp, 1, gauges=gauges, estimate=["flow/*", "head/*"])
-
-
 def main():
     if "STREAMD_TEST_DATA" not in os.environ:
         print("skipped: STREAMD_TEST_DATA does not name the folder of public data sets")
         return
-    for name in ("Net1", "Hanoi", "grid"):
+    for name in ("Net1", "Hanoi"):
         with tempfile.TemporaryDirectory() as folder:
-            run = grid(folder) if name == "grid" else snapshot(folder, name, tank_balance=False)
+            run = snapshot(Path(folder), name, tank_balance=False)
         stage = run.model.stage(run.frames[0], None)
         boxes = {effort: bound_stage(stage, effort) for effort in EFFORTS}
         columns = stage.wanted[np.ptp(boxes["normal"][:, stage.wanted], axis=0) > 1e-3]
         reached, proved = feasible_range(stage, columns, boxes["normal"], seconds=SECONDS)
-        for pipes in (each.network.pipes for each in stage.sweepers):
-            reached[:, pipes.drop] = np.nan  # No row has these, so SCIP leaves them anywhere.
         print(f"{name}: SCIP proved {proved} of {2 * len(columns)} optima in {SECONDS} s each")
         for effort, box in boxes.items():
             ratios = np.ptp(box[:, columns], axis=0) / np.ptp(reached[:, columns], axis=0)

@@ -21,8 +21,8 @@ from streamd.models.network.bounds.regions import (
 
 _HUGE = 1e30
 """A pipe whose flow or heads may be larger is left out, so that no sum overflows."""
-_WIDEST = 0.4
-"""The share of the flows from which those for a large zone as a whole are picked."""
+_WIDEST, _POOL = 0.25, 2.5
+"""The flows for a large zone as a whole are picked from this share, or so many times their own."""
 _TASK = 200
 """The most targets of one task."""
 _CHEAP = 4.5e4
@@ -205,6 +205,6 @@ def _evenly(places: Indices, share: float) -> Indices:
 
 def _widest(places: Indices, widths: Floats, share: float) -> Indices:
     """Pick a share of the flows, spread over the widest. Those depend on the whole zone."""
-    pool = max(share, _WIDEST)
+    pool = min(max(_POOL * share, _WIDEST), 1.0)
     widest = np.argsort(-widths, kind="stable")[: math.ceil(pool * len(places))]
     return _evenly(places[np.sort(widest)], share / pool)
