@@ -72,6 +72,7 @@ def tighten(
     if not len(drivers := system.drivers):
         simplex_rounds(system, box, wanted, budget)
         return
+    is_settled = True
     if system.sweepers:
         is_settled = _swept_stage(system, box, wanted, budget)
     else:
@@ -80,8 +81,8 @@ def tighten(
     if len(others := np.setdiff1d(wanted, covered)):
         strip_round(system, box, others, budget)
     if budget.effort == "fast":
+        budget.exhausted |= budget.is_reported and not is_settled
         if not _affords(system, _SAMPLE, _SAMPLED):
-            budget.exhausted |= not is_settled
             return
         sample = wanted[is_open(box[:, wanted])] if budget.is_reported else wanted[:0]
         sample = sample[:: max(1, -(-len(sample) // _SAMPLE))]
