@@ -97,7 +97,7 @@ class Pipes:
             slope = POWER * np.abs(loss - error) / (np.abs(flow) + 1e-9)
             flow = flow + (line[2] - line[0] * flow - line[1] * loss) / (line[0] + line[1] * slope)
         rest = line[2] - line[0] * flow + MARGIN * (np.abs(line[2]) + np.abs(flow))
-        return np.maximum(self.most(flow, error), rest / line[1])
+        return np.asarray(np.maximum(self.most(flow, error), rest / line[1]))
 
     def ceiling(self, lower: Floats, upper: Floats, error: Floats) -> tuple[Floats, Floats]:
         """Return flows and losses, each (6, pipes): a broken line above the loss on the box.
