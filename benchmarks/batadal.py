@@ -2,6 +2,7 @@
 
 Scores dataset04. With the argument `clean` it counts the false alarms of dataset03 instead. With
 `near` it replays only from 3 hours before each attack to 12 after, and takes the rest as quiet.
+`detect` does the same with `diagnose: false`.
 """
 
 import csv
@@ -25,13 +26,15 @@ from testbed.batadal import CONFIG, false_alarms, score
 HOUR = timedelta(hours=1)
 
 
-def replay(data, record, spans):
+def replay(data, record, spans, diagnose):
     """Return whether each hour is contradictory and is in alarm, and the suspects named in it."""
     contradictory, changes = {}, {}
     for first, last in spans:
         with tempfile.TemporaryDirectory() as folder:
             shutil.copy(data / "CTOWN.INP", folder)
-            site = load_site(Path(shutil.copy(CONFIG, folder)))
+            config, keys = Path(folder, CONFIG.name), f"leaks: []\n    diagnose: {diagnose}"
+            config.write_text(CONFIG.read_text().replace("leaks: []", keys))
+            site = load_site(config)
         period = Period(*(from_seconds(each.timestamp()) for each in (first, last + HOUR)))
         for batch in Replay(site).run(read_data(site.config, [record], period=period)):
             for topic, body in batch:
@@ -72,7 +75,8 @@ def main(which="attacks"):
     hours = hours_of(record)
     attacks = [] if which == "clean" else attacks_in(data, hours)
     near = [(hours[each[0]] - 3 * HOUR, hours[each[-1]] + 12 * HOUR) for each in attacks]
-    steps, suspects = replay(data, record, near if which == "near" else [(hours[0], hours[-1])])
+    spans = near if which in ("near", "detect") else [(hours[0], hours[-1])]
+    steps, suspects = replay(data, record, spans, diagnose=which != "detect")
     contradictory = np.array([steps.get(hour, False) for hour in hours])
     alarmed = np.array([hour in suspects for hour in hours])
     each = 1e3 * time.process_time() / len(steps)
