@@ -65,6 +65,5 @@ $(LOWEST)/installed: pyproject.toml
 	@if $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 13))'; then \
 	  $(PIP) 'swig>=4.3' && $(EPANET_BUILD) && $(PIP) --no-cache-dir owa-epanet; fi
 	@$(PIP) --editable '.[$*]'
-	@# This compiles the kernels once, which each test process would otherwise do for itself.
-	@if [ $* = dev ]; then $(@D)/bin/streamd check examples/network.yaml > /dev/null; fi
+	@if [ $* = dev ]; then $(@D)/bin/python -m testbed.kernels; fi
 	@touch $@
