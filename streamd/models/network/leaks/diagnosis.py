@@ -37,6 +37,7 @@ class Diagnosis:
             [each for each in raised if self._causes.kind(each.cause) == kind]
             for kind in ("leak", "bias", "link")
         )
+        leaks = [each for each in leaks if each.size > 0]
         if monitor.trouble.lasted:
             # Several false readings at once can look like a leak, so a new one waits for their end.
             leaks = [each for each in leaks if each.number <= monitor.trouble.raised]
