@@ -63,14 +63,15 @@ class Publisher:
         parts = state.head, state.flow, state.demand, state.theta, state.next_head
         values = [part[:, 0].copy() for part in parts]
         spreads = [
-            np.vecdot(part[:, 1:], part[:, 1:]) / SAMPLES if is_used else 0 * part[:, 0]
+            np.vecdot(part[:, 1:], part[:, 1:]) / SAMPLES if is_used else np.zeros(len(part))
             for part, is_used in zip(parts, self._is_used, strict=True)
         ]
         for chance, *others in state.rivals:
             for spread, value, other in zip(spreads, values, others, strict=False):
                 spread += chance * (other - value) ** 2
-        values[3] = np.exp(self._theta + np.clip(values[3], -5.0, 5.0))
-        spreads[3] *= values[3] ** 2
+        if self._is_used[3]:
+            values[3] = np.exp(self._theta + np.clip(values[3], -5.0, 5.0))
+            spreads[3] *= values[3] ** 2
         value, spread = (np.concatenate(each)[self._places] for each in (values, spreads))
         sigma = np.sqrt(state.inflation**2 * spread + _SOLVER_ERROR**2)
         return (value - self._datum) / self._size, sigma / self._size

@@ -78,7 +78,7 @@ class Schedule:
     def stretch(self, time: Micros, seconds: float = 0.0) -> Stretch:
         """Place a time, and the seconds after it, on the file's clock. That is the local one."""
         first = self._elapsed(time)
-        last = self._elapsed(time + round(seconds * SECOND))
+        last = self._elapsed(time + round(seconds * SECOND)) if seconds else first
         # When the clocks change, the times on both sides of the jump are covered.
         return Stretch(min(first, last - seconds), max(last, first + seconds))
 
