@@ -130,20 +130,48 @@ def edge(edges: Floats, e: int, side: Any, flow: Any) -> tuple[Any, Any]:
 
 
 @helper
+def fill_laplacian(
+    start: Offsets, end: Offsets, pattern: Pattern, conductance: Floats, factor: Floats
+) -> None:
+    """Set `factor` to the pipes' Laplacian, with no node tied to the ground."""
+    diagonal = pattern.column_start
+    for p in range(len(factor)):
+        put(factor, p, spread(0.0))
+    for e in range(len(start)):
+        i, j, p = diagonal[start[e]], diagonal[end[e]], pattern.slot[3 * e + 1]
+        g = get(conductance, e)
+        put(factor, i, get(factor, i) + g)
+        put(factor, j, get(factor, j) + g)
+        put(factor, p, get(factor, p) - g)
+
+
+@helper
+def solve_heads(
+    start: Offsets,
+    end: Offsets,
+    pattern: Pattern,
+    factor: Floats,
+    conductance: Floats,
+    head: Floats,
+    flow: Floats,
+) -> None:
+    """Turn the injections in `head` into heads, and add g dh to each flow."""
+    substitute(pattern, factor, head)
+    for e in range(len(start)):
+        drop = get(head, start[e]) - get(head, end[e])
+        put(flow, e, get(flow, e) + get(conductance, e) * drop)
+
+
+@helper
 def _linearise(graph: Graph, pattern: Pattern, at: Lanes) -> None:
     """Factorise the Laplacian for the slopes at the present flows."""
     start, end, edges = graph.start, graph.end, graph.edges
     flow, side, conductance, held, ground, _, _, residual, _, factor = at
-    diagonal, slot = pattern.column_start, pattern.slot
-    for p in range(len(factor)):
-        put(factor, p, spread(0.0))
+    diagonal = pattern.column_start
     for e in range(len(start)):
         g = 1.0 / edge(edges, e, get(side, e), get(flow, e))[1]
         put(conductance, e, g)
-        i, j, p = diagonal[start[e]], diagonal[end[e]], slot[3 * e + 1]
-        put(factor, i, get(factor, i) + g)
-        put(factor, j, get(factor, j) + g)
-        put(factor, p, get(factor, p) - g)
+    fill_laplacian(start, end, pattern, conductance, factor)
     for k in range(len(held)):
         own = get(factor, diagonal[k])
         put(ground, k, own * above(get(held, k), 0.0, HELD, LOOSE))
@@ -183,10 +211,7 @@ def _worst_case(graph: Graph, pattern: Pattern, at: Lanes) -> None:
         put(flow, e, offset)
         put(head, i, get(head, i) - offset)
         put(head, j, get(head, j) + offset)
-    substitute(pattern, factor, head)
-    for e in range(len(start)):
-        drop = get(head, start[e]) - get(head, end[e])
-        put(flow, e, get(flow, e) + get(conductance, e) * drop)
+    solve_heads(start, end, pattern, factor, conductance, head, flow)
     for k in range(len(nodes)):
         if nodes[k, 4] == MAYBE:
             h = get(head, k)

@@ -37,7 +37,14 @@ from streamd.estimators.bounds.lp.lanes import (
     spread,
     table,
 )
-from streamd.models.network.bounds.adjoint import ALWAYS, MAYBE, NEVER, magnitude
+from streamd.models.network.bounds.adjoint import (
+    ALWAYS,
+    MAYBE,
+    NEVER,
+    fill_laplacian,
+    magnitude,
+    solve_heads,
+)
 from streamd.models.network.bounds.pipes import KNOTS, MARGIN, SOURCE, Pipes
 from streamd.models.network.bounds.regions import Region
 
@@ -148,13 +155,7 @@ def _knot(unit: float, flow: float) -> int:
 def _factorise(zone: _Zone, pattern: Pattern, at: _State, held: Floats, level: Floats) -> None:
     """Hold the nodes at which `held` is above zero, and turn their `level` into an injection."""
     diagonal, factor = pattern.column_start, at.factor
-    for p in range(len(factor)):
-        put(factor, p, spread(0.0))
-    for e in range(len(zone.start)):
-        i, j, p = diagonal[zone.start[e]], diagonal[zone.end[e]], pattern.slot[3 * e + 1]
-        put(factor, i, get(factor, i) + get(at.conductance, e))
-        put(factor, j, get(factor, j) + get(at.conductance, e))
-        put(factor, p, get(factor, p) - get(at.conductance, e))
+    fill_laplacian(zone.start, zone.end, pattern, at.conductance, factor)
     for k in range(len(held)):
         ground = get(factor, diagonal[k]) * above(get(held, k), 0.0, _HELD, _LOOSE)
         put(factor, diagonal[k], get(factor, diagonal[k]) + ground)
@@ -194,10 +195,7 @@ def _reference(zone: _Zone, pattern: Pattern, at: _State) -> None:
     for k in range(len(nodes)):
         put(head, k, get(head, k) - get(withdrawal, k))
     _carry(zone, flow, head)
-    substitute(pattern, factor, head)
-    for e in range(len(start)):
-        drop = get(head, start[e]) - get(head, end[e])
-        put(flow, e, get(flow, e) + get(conductance, e) * drop)
+    solve_heads(start, end, pattern, factor, conductance, head, flow)
 
 
 @helper

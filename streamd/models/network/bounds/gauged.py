@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.lp.cholesky import Pattern, factorise, substitute
+from streamd.estimators.bounds.lp.cholesky import Pattern, factorise
 from streamd.estimators.bounds.lp.lanes import WIDTH, above, get, helper, kernel, put, spread, table
 from streamd.models.network.bounds.adjoint import (
     HELD,
@@ -29,8 +29,10 @@ from streamd.models.network.bounds.adjoint import (
     Lanes,
     certify,
     edge,
+    fill_laplacian,
     magnitude,
     solve_adjoint,
+    solve_heads,
 )
 
 _TIED = 0.3
@@ -108,9 +110,7 @@ def _linearise(graph: Graph, pattern: Pattern, at: Lanes, fit: Regression) -> No
     """Take each pipe's strip at its flow, with a slope between its edges', and factorise."""
     start, end, edges = graph.start, graph.end, graph.edges
     flow, side, conductance, held, ground, _, _, residual, _, factor = at
-    diagonal, slot = pattern.column_start, pattern.slot
-    for p in range(len(factor)):
-        put(factor, p, spread(0.0))
+    diagonal = pattern.column_start
     for e in range(len(start)):
         high, rise = edge(edges, e, spread(1.0), get(flow, e))
         low, fall = edge(edges, e, spread(-1.0), get(flow, e))
@@ -119,10 +119,7 @@ def _linearise(graph: Graph, pattern: Pattern, at: Lanes, fit: Regression) -> No
         put(fit.centre, e, 0.5 * (high + low) - slope * get(flow, e))
         put(fit.radius, e, 0.5 * magnitude(high - low))
         put(conductance, e, g)
-        i, j, p = diagonal[start[e]], diagonal[end[e]], slot[3 * e + 1]
-        put(factor, i, get(factor, i) + g)
-        put(factor, j, get(factor, j) + g)
-        put(factor, p, get(factor, p) - g)
+    fill_laplacian(start, end, pattern, conductance, factor)
     for k in range(len(held)):
         own = get(factor, diagonal[k])
         put(ground, k, own * above(get(held, k), 0.0, HELD, LOOSE if fit.place[k] < 0 else _TIED))
@@ -246,10 +243,7 @@ def _worst_case(graph: Graph, pattern: Pattern, at: Lanes, fit: Regression) -> N
         put(flow, e, offset)
         put(head, i, get(head, i) - offset)
         put(head, j, get(head, j) + offset)
-    substitute(pattern, factor, head)
-    for e in range(len(start)):
-        drop = get(head, start[e]) - get(head, end[e])
-        put(flow, e, get(flow, e) + get(conductance, e) * drop)
+    solve_heads(start, end, pattern, factor, conductance, head, flow)
     for k in range(len(nodes)):
         if nodes[k, 4] == MAYBE:
             lower = above(get(held, k), 0.0, get(given, k), nodes[k, 2])
