@@ -27,7 +27,7 @@ def printable_json(document: bytes) -> bytes:
 
 
 def rounded(number: float, digits: int = 2) -> float:
-    """Round to some significant digits, for the format `g` to spell 110 and not 1.1e+02."""
+    """Round to some significant digits. The format `g` then spells 110, and not 1.1e+02."""
     return float(f"{number:.{digits}g}")
 
 

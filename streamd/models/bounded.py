@@ -9,6 +9,7 @@ from typing import Any
 from streamd.alarms.finding import Finding
 from streamd.config.model import BoundedSettings
 from streamd.core.plain import Floats, Plain, pack, unpack
+from streamd.core.text import rounded
 from streamd.core.timebase import Micros, from_seconds
 from streamd.estimators.bounds.estimator import Estimator, Outcome
 from streamd.estimators.bounds.problem import Stage, indices
@@ -201,7 +202,7 @@ class BoundedModel(Model):
             column = int(stage.wanted[output.wanted])
             measured = readings.get(column)
             if measured is not None and (output.scale, output.offset) != (1, 0):
-                measured = float(f"{output.scale * measured + output.offset:.12g}")
+                measured = rounded(output.scale * measured + output.offset, 12)
             if box is None:
                 values[output.name] = Estimate(None, measured=measured, unit=output.unit)
                 continue

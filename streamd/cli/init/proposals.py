@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from streamd.cli.init.screening import SHORTEST, Screening, runs, screen
 from streamd.cli.init.totals import Total, as_total
 from streamd.core.plain import Floats, Mask
+from streamd.core.text import rounded
 from streamd.core.timebase import SECOND, Micros
 
 SENTINELS = (
@@ -180,7 +181,7 @@ def _resolution(values: Floats) -> float:
 def round_up(number: float) -> float:
     """Round a positive number up to two digits."""
     scale = 10.0 ** (math.floor(math.log10(number)) - 1)
-    return float(f"{math.ceil(number / scale - 1e-9) * scale:.2g}")
+    return rounded(math.ceil(number / scale - 1e-9) * scale)
 
 
 def _round_outward(low: float, high: float) -> tuple[float, float]:
@@ -194,4 +195,4 @@ def _round_step(seconds: float) -> float:
     near = [step for step in _ROUND_STEPS if abs(seconds / step - 1) < 0.05]
     if near or seconds >= 100:
         return float(near[0] if near else round(seconds))
-    return max(float(f"{seconds:.2g}"), 1e-6)
+    return max(rounded(seconds), 1e-6)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamd.core.plain import Floats
+from streamd.core.text import rounded
 
 _RAIN = re.compile(r"(?i)rain|precip|tips")
 _NAME = re.compile(r"(?i)tot|cum|count|cnt|index|meter|odo|pulse|energy|consum|fq[it]?(?![a-z])")
@@ -57,5 +58,5 @@ def as_total(values: Floats) -> Total | None:
 def _resolution(values: Floats, rises: Floats) -> float:
     """Return the greatest step of which all the rises are whole multiples, to six decimals."""
     if values.max() > 1e12:
-        return float(f"{rises.min():.2g}")
+        return rounded(rises.min())
     return max(int(np.gcd.reduce(np.round(rises * 1e6).astype(np.int64))), 1) / 1e6

@@ -9,6 +9,7 @@ from streamd.alarms.finding import Finding
 from streamd.core.intervals import LARGEST
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
+from streamd.core.text import rounded
 from streamd.estimators.balances.filter import BalanceFilter, Layout, Outcome, Readings
 from streamd.estimators.balances.observability import classify
 from streamd.models.base import Estimate, Frame, ModelContext, Quality, StepResult
@@ -116,7 +117,7 @@ class Reconciliation(Persistent):
         for name in self._published:
             k = self._relations.columns[name]
             # No distribution within a range has a standard deviation above half its width.
-            sigma = float(f"{min(outcome.sigmas[k], widths[k] / 2):.10g}")
+            sigma = rounded(min(outcome.sigmas[k], widths[k] / 2), 10)
             is_guess = solution.unbounded[k] or (
                 solution.unobservable[k] and sigma > _NARROWED * widths[k] / math.sqrt(12)
             )

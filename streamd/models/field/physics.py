@@ -10,6 +10,7 @@ from streamd.config.sensor import declared_name
 from streamd.core.errors import KeyPath, Problem, SettingsError
 from streamd.core.intervals import LARGEST
 from streamd.core.plain import Floats, Mask
+from streamd.core.text import rounded
 from streamd.models.base import ModelContext
 from streamd.models.expressions import ExpressionError, Node, evaluate, parse
 from streamd.models.field.grid import Grid, lattice
@@ -120,7 +121,7 @@ def checked_physics(settings: FieldSettings, context: ModelContext) -> Physics:
     """Return the physics, or raise SettingsError with everything that is wrong with it."""
     size = settings.size
     if size is None and settings.layers:
-        size = [float(f"{sum(layer.thickness for layer in settings.layers):.12g}")]
+        size = [rounded(sum(layer.thickness for layer in settings.layers), 12)]
     if size is None or len(size) not in (1, 2):
         cause = "required: a length" if size is None else "expected a length"
         raise SettingsError([Problem(("size",), f"{cause}, or [width, height]")])

@@ -11,6 +11,7 @@ from streamd.cli.fit.field.offsets import Split, split
 from streamd.cli.fit.field.predictor import Predictor
 from streamd.cli.fit.field.record import Record
 from streamd.core.plain import Floats, Mask
+from streamd.core.text import rounded
 from streamd.models.base import Frame, ModelContext
 from streamd.models.field.between import Kriging
 from streamd.models.field.constants import constants_of
@@ -230,4 +231,4 @@ def _between(
     variance += (
         _LEAST_SCALES[_is_quiet(found) and not any(each.strays for each in left_out.values())] ** 2
     )
-    return [float(f"{each:.4g}") for each in np.sqrt(variance * (everywhere + floor) + steady)]
+    return [rounded(each, 4) for each in np.sqrt(variance * (everywhere + floor) + steady)]

@@ -123,7 +123,7 @@ def _map(fitted: Fitted, seen: Coverage) -> dict[str, Plain]:
     nodes, sites = fitted.observer.plant.network.nodes, fitted.result.causes.sites
     sizes = seen.smallest / fitted.units.flow_size
     finite = sizes[np.isfinite(sizes)]
-    best = float(f"{1.25 * np.quantile(finite, 0.1):.2g}") if len(finite) else 1.0
+    best = rounded(1.25 * np.quantile(finite, 0.1)) if len(finite) else 1.0
     limits = [best * multiple for _, multiple in _CLASSES]
     labels = [f"up to {limit:g}" for limit in limits[:-1]] + [f"over {limits[-2]:g}"]
     places = np.searchsorted(limits[:-1], sizes).tolist()

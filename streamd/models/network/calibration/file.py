@@ -10,6 +10,7 @@ import numpy as np
 
 from streamd.core.errors import some
 from streamd.core.plain import Floats, Plain
+from streamd.core.text import rounded
 from streamd.core.timebase import Micros
 from streamd.models.fitted import fitted_text, read_fitted, refusal
 from streamd.models.network.filter.hourly import HourlyNoise, steps_in_hour
@@ -83,7 +84,7 @@ def _digest(text: str) -> str:
 
 
 def _short(values: Floats) -> Plain:
-    return np.vectorize(lambda x: float(f"{x:.7g}"), otypes=[float])(values).tolist()
+    return np.vectorize(lambda x: rounded(x, 7), otypes=[float])(values).tolist()
 
 
 def _noise(noise: Noise) -> Plain:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from streamd.core.plain import Floats
+from streamd.core.text import rounded
 from streamd.estimators.bounds.problem import indices
 from streamd.models.base import Estimate
 from streamd.models.network.filter.estimate import State
@@ -80,7 +81,7 @@ class Publisher:
         measured: list[float | None] = [None] * len(self._names)
         for k, gauge in self._gauges:
             if math.isfinite(reading := (readings[gauge] - self._datum[k]) / self._size[k]):
-                measured[k] = float(f"{reading:.12g}")
+                measured[k] = rounded(reading, 12)
         nothing = [None] * len(measured)
         values, sigmas = (each.tolist() for each in self.arrays(state)) if state else [nothing] * 2
         entries = map(Estimate, values, nothing, nothing, sigmas, measured, nothing, self._labels)

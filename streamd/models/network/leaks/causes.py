@@ -171,19 +171,22 @@ class Signatures:
         )
         self.calibration = projection.T @ rows / np.sqrt(SAMPLES)
         """A root of the covariance of the residual that the calibration's errors leave."""
-        self.model, self.base, self.projection = model, base, projection
-        self.guess, self._causes = model.solution.guess, causes
+        self._model, self._base, self._causes, self.projection = model, base, causes, projection
         self._to_loss = (model.sensitivity.to_loss[observer.plant.pipes] @ projection).astype(
             np.float32
         )
         self._errors: dict[tuple[int, float], Floats] = {}
 
-    def response(self, leaks: Mapping[int, float]) -> Floats:
-        """Solve for the effect on the residual of these leaks, in place of the point's own."""
-        model = self.model
+    def with_leaks(self, leaks: Mapping[int, float]) -> Linearised:
+        """Solve the operating point with these leaks, in place of its own."""
+        model = self._model
         point = replace(model.point, leaks=leaks)
-        other = Linearised(model.observer, point, self.base, model.solution.guess)
-        return np.asarray(np.nan_to_num(other.predicted - model.predicted) @ self.projection)
+        return Linearised(model.observer, point, self._base, model.solution.guess)
+
+    def response(self, leaks: Mapping[int, float]) -> Floats:
+        """Return the effect of that on the residual."""
+        change = self.with_leaks(leaks).predicted - self._model.predicted
+        return np.asarray(np.nan_to_num(change) @ self.projection)
 
     def leak_error(self, cause: int, size: float) -> Floats:
         """Return a root of the covariance of a leak's signature, as the resistances are uncertain.
@@ -192,7 +195,7 @@ class Signatures:
         """
         size = 1.5 ** round(math.log(max(abs(size), 1e-3), 1.5))
         if (cause, size) not in self._errors:
-            model, observer, ends = self.model, self.model.observer, self._causes.ends[:, cause]
+            model, observer, ends = self._model, self._causes.observer, self._causes.ends[:, cause]
             outflow, pipes = np.zeros((len(model.base), 1)), observer.plant.pipes
             np.add.at(outflow, ends, 0.5)
             tangent, there = model.solution.tangent, {*ends.tolist()}

@@ -9,6 +9,7 @@ import numpy as np
 from streamd.alarms.finding import Finding
 from streamd.core.errors import some
 from streamd.core.plain import Indices, Plain
+from streamd.core.text import rounded
 from streamd.estimators.bounds.problem import LEAK
 from streamd.models.network.filter.estimate import Known
 from streamd.models.network.inp.elements import Units
@@ -56,8 +57,8 @@ class Diagnosis:
     def _amount(self, incident: Incident, size: float, unit: str | None) -> dict[str, Plain]:
         sigma = math.hypot(incident.sigma, _SIZE_ERROR * incident.size)
         amount: dict[str, Plain] = {
-            "value": float(f"{incident.size / size:.3g}"),
-            "sigma": float(f"{sigma / size:.2g}"),
+            "value": rounded(incident.size / size, 3),
+            "sigma": rounded(sigma / size),
         }
         return amount | ({"unit": unit} if unit else {})
 

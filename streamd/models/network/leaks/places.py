@@ -13,12 +13,10 @@ dloss * (error of theta).
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.models.network.filter.observer import Linearised
 from streamd.models.network.filter.priors import SAMPLES
 from streamd.models.network.leaks.causes import WILD, Causes, MeanSignatures, Signatures
 
@@ -66,10 +64,8 @@ class _Moves:
         self, causes: Causes, at: Signatures, leaks: Mapping[int, float], cause: int, size: float
     ) -> None:
         self._causes, self.at, self._cause, self._size = causes, at, cause, size
-        self._without, self._with = (
-            Linearised(causes.observer, replace(at.model.point, leaks=each), at.base, at.guess)
-            for each in (leaks, causes.changed(leaks, [(cause, size)]))
-        )
+        self._without = at.with_leaks(leaks)
+        self._with = at.with_leaks(causes.changed(leaks, [(cause, size)]))
         change = np.nan_to_num(self._with.predicted - self._without.predicted) @ at.projection
         self.is_solved = self._with.solution.converged and np.abs(change).max() < WILD
         slopes = causes.at_places(self._with.S @ at.projection)
