@@ -1,0 +1,124 @@
+"""Configs, fitted files and a state directory of commit 1caab5e keep their meaning.
+
+That commit wrote all of `released/format-1-fitted/`, whose records are simulated, and none of it
+may be edited. To freeze a later release, copy the configs and records to a new folder, fit them,
+and run `python -m tests.service.test_released_fits FOLDER` for the messages and the state.
+"""
+
+import gzip
+import shutil
+import sys
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+
+import orjson
+import pytest
+
+from streamd.alarms.commands import check_command
+from streamd.core.plain import JSON_OPTIONS
+from streamd.core.timebase import ALWAYS, Period, from_datetime
+from streamd.engine.replay import Replay
+from streamd.ingest.data import read_data
+from streamd.service.store import Store
+from streamd.site import load_site
+from testbed.engine import Harness
+
+RELEASED = Path(__file__).parent / "released" / "format-1-fitted"
+CONFIGS = ("sensors", "signal", "linear", "equations", "bounds", "arx", "field", "peers", "network")
+
+
+def january(day):
+    return from_datetime(datetime(2026, 1, day, tzinfo=UTC))
+
+
+HISTORY_ENDS = {"network": january(17), "peers": january(18)}
+STOPPED = {"network": january(20), "peers": january(26)}
+OPEN_ALARMS = [("likely_leak", "town-1"), ("sensor_fault", "east")]
+
+
+def replayed(folder, name):
+    site, topics = load_site(folder / f"{name}.yaml"), {}
+    period = Period(HISTORY_ENDS.get(name, ALWAYS.start))
+    for batch in Replay(site).run(read_data(site.config, [folder / f"{name}.csv"], period=period)):
+        for topic, body in batch:
+            topics.setdefault(topic, []).append(body)
+    return orjson.loads(orjson.dumps(topics, option=JSON_OPTIONS))
+
+
+def as_released(name):
+    return orjson.loads(gzip.decompress((RELEASED / f"{name}.messages.json.gz").read_bytes()))
+
+
+def feed(harness, folder, name, period):
+    harness.feed(list(read_data(harness.site.config, [folder / f"{name}.csv"], period=period)))
+
+
+def freeze(folder):
+    for name in CONFIGS:
+        packed = gzip.compress(orjson.dumps(replayed(folder, name)), mtime=0)
+        (folder / f"{name}.messages.json.gz").write_bytes(packed)
+    harness = Harness(folder, (folder / "config.yaml").read_text())
+    for name, end in STOPPED.items():
+        feed(harness, folder, name, Period(HISTORY_ENDS[name], end))
+    command = check_command({"action": "acknowledge", "kind": "likely_leak", "subject": "town-1"})
+    harness.engine.board.command(command, STOPPED["network"])
+    harness.commit()
+    with closing(Store(folder / "state")) as store:
+        store.commit(harness.records)
+
+
+def assert_same(ours, theirs, place=""):
+    """A later release may add fields and reword a message. It may not change the rest."""
+    if isinstance(theirs, dict):
+        assert theirs.keys() <= ours.keys(), place
+        for key in theirs.keys() - {"message"}:
+            assert_same(ours[key], theirs[key], f"{place}/{key}")
+    elif isinstance(theirs, list):
+        assert len(ours) == len(theirs), place
+        for number, pair in enumerate(zip(ours, theirs, strict=True)):
+            assert_same(*pair, f"{place}/{number}")
+    elif isinstance(theirs, float):
+        # Other processors round differently, and iterations stop a little sooner or later.
+        assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-6), place
+    else:
+        assert ours == theirs, place
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_released_config_gives_the_alarms_and_estimates_that_it_gave(name):
+    ours, theirs = replayed(RELEASED, name), as_released(name)
+    assert ours.keys() == theirs.keys()
+    assert_same(ours, theirs)
+
+
+def test_a_released_state_directory_carries_on_with_its_open_alarms(tmp_path):
+    folder = shutil.copytree(RELEASED, tmp_path / "site")
+    harness = Harness(folder, (folder / "config.yaml").read_text())
+    with closing(Store(folder / "state")) as store:
+        harness.records = store.load()
+    harness.restart()
+    states = [harness.engine.board.alarms[key].state for key in OPEN_ALARMS]
+    assert states == ["acknowledged", "unacknowledged"]
+    for name, start in STOPPED.items():
+        feed(harness, folder, name, Period(start))
+    harness.finish()
+    ours, unbroken = harness.by_topic(), as_released("network") | as_released("peers")
+    for model in ("town", "districts"):
+        later = ours[topic := f"streamd/estimate/{model}"]
+        assert len(later) >= 72
+        assert_same(later, unbroken[topic][-len(later) :], topic)
+    # The leak ends under its own name when it is repaired, and the next fault is found.
+    ended, then = (each["streamd/alarm/likely_leak/town-1"] for each in (ours, unbroken))
+    ended = [body for body in ended if body]
+    assert [(b["active"], b["since"], b["time"]) for b in ended][-1] == (
+        False,
+        then[0]["since"],
+        then[-1]["time"],
+    )
+    assert harness.engine.board.alarms["sensor_fault", "east"].state == "unacknowledged"
+    assert ours["streamd/alarm/sensor_fault/P_J9"][0]["active"]
+
+
+if __name__ == "__main__":
+    freeze(Path(sys.argv[1]))
