@@ -15,14 +15,17 @@ EPANET_BUILD = data=$$(echo $(abspath $(@D))/lib/*/site-packages/swig/data) && \
 # The tests start the program many times, which is slow if it is compiled anew each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest style lint bench proto clean
+.PHONY: demo test test-slow test-lowest style lint bench proto clean
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/streamd demo $(ARGS)
 
 # Three workers keep two cores busy while some tests wait for a broker.
 test: $(DEV)/installed
-	$(DEV)/bin/pytest -n 3 --dist worksteal $(ARGS)
+	$(DEV)/bin/pytest -n 3 --dist worksteal -m 'not slow' $(ARGS)
+
+test-slow: $(DEV)/installed
+	$(DEV)/bin/pytest -n 3 --dist worksteal -m slow $(ARGS)
 
 # The examples and a live run on the pip-installed broker, at the lowest declared versions.
 test-lowest: $(LOWEST)/installed
