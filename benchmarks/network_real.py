@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamd.cli.init.trial import usual_uncertainty
 from streamd.models.network.inp.reader import read_network
+from streamd.survey.trial import usual_uncertainty
 from testbed.epanet import assembled, network_site
 from testbed.models import frame
 from testbed.towns.simulate import DAY, PREFIX, Town, read_rows, simulate, weather

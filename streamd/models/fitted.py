@@ -5,7 +5,7 @@ its version and keeps reading the older ones.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +17,8 @@ from streamd.core.encodings import evident_encoding, read_at_most
 from streamd.core.errors import Problem, SettingsError
 from streamd.core.plain import JSON_OPTIONS, Plain
 
+Progress = Callable[[str], None]
+"""A fit tells it the stage of the work, many times a second."""
 _FORMAT = "streamd-fit"
 _Content = TypeVar("_Content", bound=BaseModel)
 

@@ -58,7 +58,8 @@ def test_fit_leaves_out_a_fault_and_writes_a_file_that_is_checked(tmp_path, caps
     fit.command(config, "m", [data], fitted, report := tmp_path / "fit.html")
     assert "Z: <c> +" in capsys.readouterr().out
     page = report.read_text()
-    assert (page.count("<svg"), page.count("<rect"), "<c>" in page) == (3, 1, False)
+    plots = json.loads(page.split('id="pictures">')[1].split("</script>")[0])["variables"]
+    assert ([len(each["faults"]) for each in plots], "<c>" in page) == ([0, 0, 1], False)
     assert load_site(config).warnings == ()
 
     config.write_text(CONFIG.replace("a: {}", "a: {}, new: {}"))

@@ -1,4 +1,4 @@
-"""`streamd fit`. Each kind that it serves has a module or package here, with a function `run`."""
+"""`streamd fit`."""
 
 from importlib import import_module
 from pathlib import Path
@@ -7,7 +7,9 @@ from typing import Annotated
 import typer
 
 from streamd.cli.arguments import ConfigPath, From, Until, period_of
+from streamd.cli.terminal import fit_progress, warn
 from streamd.core.errors import UserError, suggest
+from streamd.core.text import printable
 
 _OPTIONS = {
     "network": {"-o", "--report", "--inp-out"},
@@ -16,6 +18,10 @@ _OPTIONS = {
     "arx": {"-o", "--report", "--csv", "--json", "--select"},
 }
 """The kinds that can be fitted, each with the options that it takes."""
+_NOT_KEPT = {
+    "network": "nothing is kept for the key fitted without -o FILE",
+    "peers": "nothing is kept without -o FILE, which the model's key `fitted` then names",
+}
 
 
 def command(
@@ -46,8 +52,11 @@ def command(
     ] = None,
 ) -> None:
     """Learn a model from history."""
-    from streamd.cli.fit.request import FitRequest
+    import numpy as np
+
     from streamd.cli.outputs import claim
+    from streamd.fitting.request import FitRequest
+    from streamd.ingest.recording import Recording
     from streamd.site import load_site
 
     site = load_site(config, unfitted=model)
@@ -62,18 +71,30 @@ def command(
     for option, given in (files | {"--json": json, "--select": select}).items():
         if given and option not in _OPTIONS[kind]:
             raise UserError(f"{option}: does not apply to '{model}', whose kind is {kind}")
-    period, limits = period_of(start, until, site.config), (max_order, max_delay)
-    with claim(files, site, data) as (fitted, pictures, inp, table):
-        request = FitRequest(
-            site,
-            model,
-            data,
-            period,
-            fitted,
-            pictures,
-            inp,
-            table,
-            json,
-            limits if select else None,
-        )
-        import_module(f"streamd.cli.fit.{kind}").run(request)
+    recording = Recording(data, period_of(start, until, site.config))
+    with claim(files, site, data) as (fitted_file, page, inp, table), np.errstate(all="ignore"):
+        fit, options = import_module(f"streamd.fitting.{kind}").fit, {}
+        if kind == "arx":
+            from streamd.cli.fit import arx
+
+            options = {"limits": (max_order, max_delay), "tell": arx.tell} if select else {}
+        with fit_progress(model) as progress:
+            fitted = fit(FitRequest(site.config, model, recording, warn, progress), **options)
+        for warning in fitted.warnings():
+            warn(warning)
+        if fitted_file:
+            fitted_file.write(fitted.text)
+        elif kind in _NOT_KEPT:
+            warn(_NOT_KEPT[kind])
+        if inp:
+            inp.write(fitted.inp())
+        if table:
+            arx.write_table(fitted.fit, table)
+        if page:
+            page.write(fitted.report().of_fit(model, data, str(site.config.timezone)))
+        if kind == "arx":
+            arx.show(fitted, config, json=json)
+        else:
+            print(*map(printable, fitted.summary()), sep="\n")
+        if kind == "field" and not fitted_file:
+            print("\nTo use this, write it with -o FILE, and name that file under the key fitted.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from streamd.cli.arguments import ConfigPath, From, Until, period_of
+from streamd.cli.terminal import warn
 from streamd.core.errors import DataError, RunError, UserError
 from streamd.core.text import printable, printable_json
 from streamd.core.timebase import SECOND
@@ -59,7 +60,7 @@ def command(
 
     def forecast(times: Times | None) -> None:
         for warning in slow_replays(site.config, site.models, times):
-            print(f"warning: {printable(warning)}", file=sys.stderr)
+            warn(warning)
 
     if only and csv:
         raise UserError("--csv writes estimates, which --only alarms leaves out; use --alarms")
@@ -71,9 +72,9 @@ def command(
         table, record = Table(csv_file) if csv_file else None, None
         if report_file:
             from streamd.web.report.document import render
-            from streamd.web.report.record import Record
+            from streamd.web.report.record import ReplayLog
 
-            record = Record(site, episodes)
+            record = ReplayLog(site, episodes)
         observers = [each.observe for each in (table, record or episodes) if each]
         with _progress_bar(data) as progress:
             inputs = read_data(site.config, data, progress, period, forecast)
@@ -138,7 +139,7 @@ def _summarise(replay: "Replay", episodes: "Episodes", files: list[Path], has_pe
         print(f"rejected as {reason}: {count}; the first: {printable(first)}", file=sys.stderr)
     if not engine.samples:
         names = ", ".join(map(str, files))
-        when = " between --from and --until" * has_period
+        when = " between --from and --until" if has_period else ""
         raise DataError(f"{names}: no sample{when} belongs to any sensor of the config")
     print(*map(printable, summary(replay, episodes)), sep="\n", file=sys.stderr)
     if replay.failures:

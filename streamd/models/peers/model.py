@@ -13,10 +13,11 @@ from streamd.core.timebase import from_seconds, rfc3339
 from streamd.models.base import Estimate, Frame, Model, ModelContext, Quality, StepResult
 from streamd.models.fitted import refusal
 from streamd.models.peers.estimates import Reconciler
+from streamd.models.peers.fitted import load
 from streamd.models.peers.gate import Gate
-from streamd.models.peers.history import load, local_clock
 from streamd.models.peers.monitor import LONG_GAP, Incident, Monitor
 from streamd.models.peers.settings import PeersSettings
+from streamd.models.peers.shape import local_clock
 
 MOST_SENSORS = 200
 

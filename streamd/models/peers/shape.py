@@ -6,15 +6,23 @@ Each term moves by its gain times r.
 Reference: Taylor (2003), double seasonal exponential smoothing.
 """
 
+from datetime import tzinfo
+
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
+from streamd.core.timebase import SECOND, Micros, to_datetime
 from streamd.models.peers.gaussian import BLOCK, PerSensor
 
 _HOUR, _DAY, _WEEK = 3600, 86400, 7 * 86400
 _DAYS_REMEMBERED = 10
 _WEEKS_REMEMBERED = 8
 _LEVEL_DAYS = 7
+
+
+def local_clock(time: Micros, zone: tzinfo) -> float:
+    offset = to_datetime(time).astimezone(zone).utcoffset()
+    return time / SECOND + (offset.total_seconds() if offset else 0.0)
 
 
 class Shape(PerSensor):

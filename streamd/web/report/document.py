@@ -1,81 +1,54 @@
-"""`replay --report`: one HTML file that needs nothing else.
+"""`replay --report`: the summary, the sensors and the alarms of a replay, with its plots."""
 
-The summary and the tables are plain HTML. The plots are drawn by the status page's own scripts,
-which the file carries, and its security policy lets nothing else run or load.
-"""
-
-import base64
-import hashlib
 from collections.abc import Iterator, Sequence
 from datetime import tzinfo
 from html import escape
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 
-import orjson
-
-from streamd import __version__
 from streamd.core.errors import some
 from streamd.core.timebase import SECOND, from_seconds, to_datetime
 from streamd.engine.replay import Replay
 from streamd.web.relations import URGENCY
+from streamd.web.report.builder import Report, charts, listed, section, tiles
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episode, Episodes, spell_length
 from streamd.web.report.markup import Html, join, table, tag
 from streamd.web.report.ranking import Standing, ranked
-from streamd.web.report.record import MOST_LANES, MOST_PLOTS, Record
+from streamd.web.report.record import MOST_LANES, MOST_PLOTS, ReplayLog
 
-_SHARED = files("streamd.web") / "static"
-_OWN = files("streamd.web.report") / "static"
 _MOST_NAMES = 12
 _MOST_NOTES = 30
 _ROWS_IN_VIEW = 12
 _STATISTICAL = tag("small", "statistical")
+_TIMELINE = Html('<svg class="plot" role="img" aria-label="When each alarm was active"></svg>')
 
 
-def render(record: Record, replay: Replay, data: Sequence[Path]) -> str:
+def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
     site, zone = record.site, record.site.config.timezone
     start, end = replay.first / SECOND, replay.last / SECOND
-    scripts = [_SHARED / name for name in ("common.js", "chart.js", "map.js")] + [
-        _OWN / "report.js"
-    ]
-    script = "\n".join(each.read_text("utf-8") for each in scripts)
-    style = (_SHARED / "style.css").read_text("utf-8")
-    variables = sum(map(len, record.series.models.values()))
     lanes, plots = len(record.episodes.raised()), len(record.traces())
-    return Template((_OWN / "report.html").read_text("utf-8")).substitute(
-        policy=policy_for(script, style),
-        style=style,
-        script=script,
-        # With no < in it, no name can end the element that holds the data.
-        pictures=orjson.dumps(record.pictures(start, end)).decode().replace("<", "\\u003c"),
-        version=__version__,
-        config=join([site.path.name]),
-        files=join([some([path.name for path in data], _MOST_NAMES)]),
-        period=join([f"{_moment(start, zone)} to {_moment(end, zone)} {zone}"]),
-        tiles=join(_tiles(record, replay, end - start, variables)),
-        sensors=_sensors(ranked(replay.engine.channels, record.episodes, end), zone, end - start),
-        timeline_note=_note_if(
-            lanes > MOST_LANES, f"The {MOST_LANES} gravest of {lanes:,} alarms."
-        ),
-        alarms=_alarms(record.episodes, zone, end),
-        plots_note=_note_if(
-            plots > MOST_PLOTS,
-            f"{MOST_PLOTS:,} of {plots:,} variables are plotted, those with an alarm or a "
-            "reading first. The --csv option writes them all.",
-        ),
-        models=_models(record),
-        notes=_notes(record, replay),
+    sensors = _sensors(ranked(replay.engine.channels, record.episodes, end), zone, end - start)
+    unlisted = _note_if(lanes > MOST_LANES, f"The {MOST_LANES} gravest of {lanes:,} alarms.")
+    unplotted = _note_if(
+        plots > MOST_PLOTS,
+        f"{MOST_PLOTS:,} of {plots:,} variables are plotted, those with an alarm or a "
+        "reading first. The --csv option writes them all.",
     )
-
-
-def policy_for(script: str, style: str) -> str:
-    """Return the security policy under which nothing but this script and style runs or loads."""
-    return f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}"
-
-
-def _hash(text: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+    hint = "Click one for a plot of its episodes."
+    parts = [
+        tiles(_figures(record, replay, end - start)),
+        section("Sensors, worst first", sensors, note=hint, name="sensors"),
+        section("Alarm timeline", _TIMELINE, unlisted, name="timeline") if lanes else Html(),
+        section("Alarms", _alarms(record.episodes, zone, end), name="alarms"),
+        tag("div", tag("div", name="maps"), charts("Plots", unplotted), css="pair"),
+        tag(
+            "div",
+            section("Models", _models(record), name="models"),
+            section("Notes on the data and the config", _notes(record, replay), name="notes"),
+            css="pair even",
+        ),
+    ]
+    period = f"{_moment(start, zone)} to {_moment(end, zone)} {zone}"
+    return Report(parts, record.pictures(start, end), period).of_replay(site.path, data)
 
 
 def _moment(seconds: float, zone: tzinfo) -> str:
@@ -86,22 +59,19 @@ def _note_if(needed: bool, text: str) -> Html:
     return tag("p", text, css="note") if needed else Html()
 
 
-def _tiles(record: Record, replay: Replay, seconds: float, variables: int) -> Iterator[Html]:
-    def tile(label: str, value: str, detail: str, severity: str = "") -> Html:
-        parts = (tag("dt", label), tag("dd", value, css="figure"), tag("dd", detail))
-        return tag("div", *parts, css=f"tile {severity}".strip())
-
+def _figures(record: ReplayLog, replay: Replay, seconds: float) -> Iterator[Sequence[str]]:
+    variables = sum(map(len, record.series.models.values()))
     counts = record.episodes.counts
     severities = sorted(counts, key=URGENCY.__getitem__)
     by_severity = ", ".join(f"{counts[each]:,} {each}" for each in severities)
-    yield tile("Alarms raised", f"{counts.total():,}", by_severity or "none", *severities[:1])
+    yield ("Alarms raised", f"{counts.total():,}", by_severity or "none", *severities[:1])
     channels = replay.engine.channels.values()
     heard = sum(bool(channel.window.times) for channel in channels)
-    yield tile("Record", spell_length(seconds), f"from {heard:,} of {len(channels):,} sensors")
+    yield ("Record", spell_length(seconds), f"from {heard:,} of {len(channels):,} sensors")
     rejected = sum(count for count, _ in replay.rejected.values())
-    yield tile("Samples used", f"{replay.engine.samples:,}", f"{rejected:,} rejected")
+    yield ("Samples used", f"{replay.engine.samples:,}", f"{rejected:,} rejected")
     estimates = sum(each.total() for each in record.qualities.values())
-    yield tile("Estimates", f"{estimates:,}", f"of {variables:,} variable{'s' * (variables != 1)}")
+    yield ("Estimates", f"{estimates:,}", f"of {variables:,} variable{'s' * (variables != 1)}")
 
 
 def _folded(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]) -> Html:
@@ -167,7 +137,7 @@ def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:
     return join([_folded(columns, rows), _note_if(unlisted > 0, note)])
 
 
-def _models(record: Record) -> Html:
+def _models(record: ReplayLog) -> Html:
     rows = [
         (
             name,
@@ -183,7 +153,7 @@ def _models(record: Record) -> Html:
     return table([("Model", "name"), ("Kind", ""), *numbers], rows)
 
 
-def _notes(record: Record, replay: Replay) -> Html:
+def _notes(record: ReplayLog, replay: Replay) -> Html:
     notes = [f"{name} failed: {why}" for name, why in replay.failures.items()]
     if unheard := [name for name, c in replay.engine.channels.items() if not c.window.times]:
         notes.append(f"No samples of {some(unheard, _MOST_NAMES)}.")
@@ -192,5 +162,4 @@ def _notes(record: Record, replay: Replay) -> Html:
     notes += record.site.warnings
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"And {len(notes) - _MOST_NOTES:,} more, which streamd check lists."]
-    items = (tag("li", note) for note in notes)
-    return tag("ul", *items) if notes else tag("p", "Every sample was used.", css="note")
+    return listed(notes, "Every sample was used.")

@@ -12,9 +12,10 @@ def join(parts: Iterable[object]) -> Html:
     return Html("".join(part if isinstance(part, Html) else escape(str(part)) for part in parts))
 
 
-def tag(name: str, *content: object, css: str = "") -> Html:
-    attribute = f' class="{escape(css)}"' if css else ""
-    return Html(f"<{name}{attribute}>{join(content)}</{name}>")
+def tag(element: str, *content: object, css: str = "", name: str = "") -> Html:
+    pairs = (("id", name), ("class", css))
+    attributes = "".join(f' {key}="{escape(value)}"' for key, value in pairs if value)
+    return Html(f"<{element}{attributes}>{join(content)}</{element}>")
 
 
 def table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[object]]) -> Html:

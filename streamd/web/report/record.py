@@ -26,7 +26,7 @@ _READINGS = "readings/"
 _SPANS_IN_FILE = 40_000
 
 
-class Record:
+class ReplayLog:
     def __init__(self, site: Site, episodes: Episodes | None = None) -> None:
         self.site = site
         self.series = DownsampledSeries()

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from streamd.cli.init.draft import parse_settings
 from streamd.engine.replay import Replay
 from streamd.ingest.data import read_data
+from streamd.survey.draft import parse_settings
 from testbed.quality_control import initialised, replayed, write_table
 
 STEP, DAY = 900, 96

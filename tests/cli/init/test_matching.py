@@ -1,7 +1,7 @@
 import pytest
 
-from streamd.cli.init.matching import Matcher
 from streamd.models.network.inp.reader import read_network
+from streamd.survey.matching import Matcher
 
 NETWORK = """
 [JUNCTIONS]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from streamd.cli.init import proposals
-from streamd.cli.init.proposals import sentinels
+from streamd.survey import proposals
+from streamd.survey.proposals import sentinels
 
 SECONDS = np.arange(5000) * 10.0
 TIMES = (SECONDS * 1e6).astype(np.int64)

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from streamd.cli.replay import command
 from streamd.engine.replay import Replay
 from streamd.web.report.document import render
-from streamd.web.report.record import Record
+from streamd.web.report.record import ReplayLog
 from testbed.browser import chromium, visit
 from testbed.engine import START, at
 from testbed.environment import public_data
@@ -89,7 +89,7 @@ def test_the_map_of_a_town_of_900_links_marks_sensors_and_suspects(browser, tmp_
             measure: {{pressure/n105: <script>, pressure/n752: other}}
         """,
     )
-    record = Record(site)
+    record = ReplayLog(site)
     entry = {"value": 50.0, "lower": 49.0, "upper": 51.0}
     suspects = ["<script>", "leak/n104", "leak/n106"]
     record.observe(

@@ -8,7 +8,7 @@ import orjson
 from streamd.core.timebase import rfc3339
 from streamd.web.envelope import COLUMNS
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episodes
-from streamd.web.report.record import MOST_PLOTS, Record
+from streamd.web.report.record import MOST_PLOTS, ReplayLog
 from streamd.web.report.series import DownsampledSeries
 from testbed.engine import START
 from testbed.messages import alarm, columns, estimate
@@ -42,7 +42,7 @@ def test_memory_stays_in_its_budget_and_one_spike_survives():
 
 
 def test_of_too_many_variables_those_with_an_alarm_are_plotted_first(tmp_path):
-    record = Record(site_from(tmp_path, "sensors: {s: {topic: s}}"))
+    record = ReplayLog(site_from(tmp_path, "sensors: {s: {topic: s}}"))
     names = [f"v{n}" for n in range(MOST_PLOTS + 100)]
     for step in range(150):
         entry = ENTRY | {"value": step / 150, "measured": step / 7}

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamd.core.plain import Floats
 from streamd.core.timebase import Micros
+from streamd.models.fitted import Progress
 from streamd.models.network.calibration.file import Calibration
 from streamd.models.network.calibration.gauss_newton import Calibrator, Events, Sweep
 from streamd.models.network.calibration.history import DAY, History, medians
@@ -17,8 +18,6 @@ from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.incidents import Incident
 from streamd.models.network.leaks.monitor import CONTROL_MARGIN, Monitor
 
-Progress = Callable[[str], None]
-"""Is told the stage of the work, many times a second."""
 _HELD_OUT = 0.25
 _FEW, _MANY = 100, 600
 """Snapshots in the first steps of a calibration, and in the last."""

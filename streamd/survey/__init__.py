@@ -1,0 +1,1 @@
+"""What `streamd init` works out: a record goes in, and the text of a config comes out."""

@@ -1,0 +1,186 @@
+"""The `network` model of a starter config, and the sensors that it measures with."""
+
+import statistics
+from pathlib import Path
+from typing import Any
+
+from streamd.core.timebase import describe_duration
+from streamd.models.network.inp.elements import Network
+from streamd.models.network.inp.units import Measure, name_of, sensor_sizes
+from streamd.models.network.inp.variables import MEASURED, Variable, list_variables
+from streamd.survey.matching import Matcher
+from streamd.survey.network_units import infer_units
+from streamd.survey.proposals import round_up
+from streamd.survey.sensors import Namer, Sensor, placeholder_topic
+from streamd.survey.spelling import comment, entry
+from streamd.survey.trial import usual_uncertainty
+
+# How much a replay may ask of bounds, to end within minutes. Bounding every variable costs about
+# the square of the network's size a step, and one test of the readings about its size.
+_OVERHEAD = 30
+_MOST_BOUNDING = 2_000_000
+_MOST_TESTING_A_YEAR = 275_000
+_PERIODS = (1, 5, 7, 13, 25, 49, 97, 193)
+"""Hours between solves. Each moves through all hours of the day."""
+_QUICK = {
+    "effort": ("fast", "normal gives narrower bounds"),
+    "window": (0, "past steps to solve together with the present one"),
+    "tank_balance": (False, "true also holds each tank's level against its flows"),
+    "diagnose": (False, "true seeks proof of a faulty sensor or a leak"),
+}
+_PUBLISHED = ["flow/*", "head/*", "pressure/*", "level/*"]
+_ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 0.5, "ratio": 0.01}
+"""In L/s and m. A flow meter has 2% on top."""
+
+
+def usual_sensors(network: Network) -> list[Sensor]:
+    """Return what a SCADA system usually has: tank levels, pump flows and statuses."""
+    switched = {link.id for link in network.switched_links()}
+    pumps = [link.id for link in network.links if link.kind == "pump"]
+    names = [f"level/{node.id}" for node in network.nodes if node.kind == "tank"]
+    sources = {k for k, node in enumerate(network.nodes) if node.kind == "reservoir"}
+    feeds = [link.id for link in network.links if sources & {link.start, link.end}]
+    names += [f"flow/{link}" for link in pumps or feeds or [network.links[0].id]]
+    names += [f"status/{k.id}" for k in network.links if k.kind == "pump" or k.id in switched]
+    variables, namer = list_variables(network, MEASURED), Namer()
+    sensors = []
+    for variable in map(variables.__getitem__, names):
+        name = namer.name(variable.name.replace("/", "_"))
+        sensor = Sensor(name, {"topic": placeholder_topic(name)}, variable=variable.name)
+        _complete(sensor, variable, network)
+        if variable.quantity == "status":
+            sensor.settings["hold"] = True
+        sensors.append(sensor)
+    return sensors
+
+
+def match_sensors(sensors: list[Sensor], network: Network, inp: Path) -> list[str]:
+    """Find the variable that each sensor's column stands for, and return notes on their units."""
+    matched = []
+    matcher, variables = Matcher(network), list_variables(network, MEASURED)
+    for sensor in sensors:
+        assert sensor.series is not None
+        if sensor.series.proposal.kind == "total":
+            continue  # Its rate is a mean, which needs a max_rate that no record can give.
+        binary = sensor.series.proposal.kind == "status"
+        variable = variables.get(matcher.variable(sensor.name, binary=binary) or "")
+        if variable is not None and _unit_fits(sensor.settings.get("unit"), variable, network):
+            sensor.variable = variable.name
+            matched.append((sensor, variable))
+    notes = infer_units(inp, network, [pair for pair in matched if "unit" not in pair[0].settings])
+    for sensor, variable in matched:
+        _complete(sensor, variable, network)
+    return notes
+
+
+def _unit_fits(unit: str | None, variable: Variable, network: Network) -> bool:
+    if unit is None or variable.quantity == "status":
+        return True
+    try:
+        sensor_sizes(unit, _measure(variable), network)
+    except ValueError:
+        return False
+    return True
+
+
+def _measure(variable: Variable) -> Measure:
+    return "pressure" if variable.quantity == "level" else variable.measure
+
+
+def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
+    """Fill in the file's unit, and make the error at least that of an ordinary instrument."""
+    settings, units = sensor.settings, network.units
+    if variable.quantity == "status":
+        for key in ("error", "sigma", "range", "max_rate"):
+            settings.pop(key, None)
+        return
+    if unit := name_of(variable.measure, units):
+        settings.setdefault("unit", unit)
+    size = sensor_sizes(settings["unit"], _measure(variable), network)[0] if unit else 1.0
+    # Data cannot show an instrument's steady offset, which a network's balance does feel.
+    error = max(settings.get("error", 0), round_up(_ORDINARY_ERRORS[variable.measure] / size))
+    settings["error"] = f"2% + {error:g}" if variable.measure == "flow" else error
+
+
+def model_settings(
+    inp: str, network: Network, sensors: list[Sensor], span: float
+) -> dict[str, Any]:
+    """`span` is the length in seconds of the record that the model will first be run on."""
+    measure: dict[str, list[str]] = {}
+    for sensor in sensors:
+        if sensor.variable is not None:
+            measure.setdefault(sensor.variable, []).append(sensor.name)
+    steps = [s.series.proposal.step for s in sensors if s.variable and s.series]
+    step = statistics.median_high(filter(None, steps)) if any(steps) else network.hydraulic_step
+    step = step or 3600
+    quick = span / step * (len(network.links) + _OVERHEAD) ** 2 > _MOST_BOUNDING
+    return {
+        **(_quick_settings(network, step) if quick else {}),
+        "kind": "network",
+        "inp": inp,
+        "step": describe_duration(step),
+        "uncertainty": usual_uncertainty(network),
+        "measure": {
+            name: given[0] if len(given) == 1 else given for name, given in measure.items()
+        },
+    }
+
+
+def _quick_settings(network: Network, step: float) -> dict[str, Any]:
+    least = 365 * 24 * (len(network.links) + _OVERHEAD) / _MOST_TESTING_A_YEAR
+    period = 3600 * next((hours for hours in _PERIODS if hours >= least), _PERIODS[-1])
+    settings: dict[str, Any] = {key: value for key, (value, _) in _QUICK.items()}
+    return settings | {"bounds": describe_duration(period) if period > step else True}
+
+
+def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> list[str]:
+    notes = {
+        "demand": "of base x pattern x the zone's multiplier",
+        "scatter": "wide at one junction, less for many",
+        "valve_setting": "of what each regulating valve holds",
+        "resistance": "multiples of each link's head loss",
+        "pump_head": "of the head on each pump's curve",
+        "tank_level": f"model error in each step of a tank, in {network.units.length}",
+    }
+    bounds = dict(settings["uncertainty"])
+    zones, controls = bounds.pop("zones", {}), []
+    if "controls" in settings:
+        note = "the data obeys the file; possible would allow for operation by hand"
+        controls = [entry("controls", settings["controls"], note, 4)]
+    fitted = []
+    if "fitted" in settings:
+        note = "learnt from the data; turns the statistical alarms on"
+        fitted = [entry("fitted", settings["fitted"], note, 4)]
+    start = "    # start: 2026-01-05T00:00:00"
+    if "start" in settings:
+        start = entry("start", settings["start"], "the data's first sample, which fits best", 4)
+    lines = [
+        "  network:",
+        entry("kind", "network", indent=4),
+        entry("inp", settings["inp"], indent=4),
+        *fitted,
+        entry("step", settings["step"], indent=4),
+        *comment(
+            "EDIT: the moment that the file calls time zero, if its patterns span several days.",
+            4,
+        ),
+        start,
+        *comment(f"How far the real network may be from its file. {verdict}", 4),
+        "    uncertainty:",
+        *(entry(key, value, notes[key], 6) for key, value in bounds.items()),
+        *["      zones:"] * bool(zones),
+        *(entry(name, zone, indent=8) for name, zone in zones.items()),
+        *controls,
+        "    measure:",
+        *(entry(name, sensor, indent=6) for name, sensor in settings["measure"].items()),
+        entry("estimate", _PUBLISHED, "what to publish", 4),
+    ]
+    if "bounds" not in settings:
+        return lines
+    text = "Set for speed. The best estimate comes at every step, and the bounds less often."
+    return [
+        *lines,
+        *comment(text, 4),
+        entry("bounds", settings["bounds"], "true solves them at every step", 4),
+        *(entry(key, *pair, 4) for key, pair in _QUICK.items()),
+    ]

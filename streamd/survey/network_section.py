@@ -1,0 +1,62 @@
+"""The `network` model of a starter config."""
+
+from pathlib import Path
+from typing import Any
+
+from streamd.core.errors import UserError, some
+from streamd.core.timebase import SECOND
+from streamd.models.network.inp.reader import read_network
+from streamd.models.network.review import refusals
+from streamd.survey import network as plan
+from streamd.survey.network_fit import calibrate
+from streamd.survey.proposals import round_up
+from streamd.survey.request import InitRequest, checked_config
+from streamd.survey.sensors import Sensor
+from streamd.survey.series import Survey
+from streamd.survey.spelling import comment
+from streamd.survey.trial import fit_to_data
+
+
+def network_lines(
+    request: InitRequest, inp: Path, sensors: list[Sensor], found: Survey
+) -> list[str]:
+    """Return the network model. `sensors` gains those that it needs, and their units."""
+
+    network = read_network(inp)
+    if causes := list(refusals(network)):
+        raise UserError("\n".join(f"{inp}: {cause}" for cause in causes))
+    on_units = plan.match_sensors(sensors, network, inp)
+    matched = any(sensor.variable for sensor in sensors)
+    lines = comment("Estimates, guaranteed bounds and alarms from the network's hydraulics.", 2)
+    span = (found.end - found.start) / SECOND if matched else 0.0
+    fitted: dict[str, Any] = {}
+    verdict = "EDIT: these are hard bounds, and only usual values."
+    if matched:
+        config = checked_config(
+            request.general | {"sensors": {each.name: each.settings for each in sensors}}
+        )
+        model = plan.model_settings(str(inp), network, sensors, span)
+        proposal = fit_to_data(config, model, network, request, found)
+        fitted, verdict = proposal.settings, proposal.verdict
+        for sensor in sensors:
+            if factor := proposal.error_factors.get(sensor.name):
+                sensor.settings["error"] = round_up(factor * sensor.settings["error"])
+        calibration, notes = calibrate(request, model | fitted, sensors)
+        fitted = fitted | calibration
+        notes = on_units + notes
+        request.notes.extend(notes)
+        lines += [line for note in notes for line in comment(note, 2)]
+        text = "EDIT: measure was matched by name, and a unit that the data lacks is the file's."
+        others = [sensor.name for sensor in sensors if sensor.variable is None]
+        lines += comment(f"{text} Not matched: {some(others, 30)}." if others else text, 2)
+    else:
+        if request.recording.paths:
+            text = "EDIT: no column is named after an element, so measure has placeholder sensors."
+            lines += comment(f"{text} Put yours in their place.", 2)
+        taken = {sensor.name for sensor in sensors}
+        sensors += [each for each in plan.usual_sensors(network) if each.name not in taken]
+    settings = (
+        plan.model_settings(request.destination.as_seen_from_config(inp), network, sensors, span)
+        | fitted
+    )
+    return lines + plan.model_lines(settings, network, verdict)

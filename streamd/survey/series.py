@@ -1,0 +1,113 @@
+"""What each column, tag or topic of a record suggests, when no config describes it yet."""
+
+import re
+from collections.abc import Collection
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from streamd.config.settings import Config
+from streamd.core.errors import DataError
+from streamd.core.plain import Floats, Indices
+from streamd.core.timebase import Micros
+from streamd.ingest.recording import Column, Recording
+from streamd.ingest.tables.names import split_unit
+from streamd.survey.proposals import Omission, Proposal, propose, sentinels
+
+KEPT_SAMPLES = 18_000
+_FLAG = re.compile(r"(?i)(.+?)[ _./-]*(?:qual(?:ity|ifiers?)?|flags?|q[ac]|qaqc|[ _./-](?:q|cd))")
+_MOST_FLAGS = 32
+_ALIKE = 0.8
+
+
+@dataclass(frozen=True)
+class Series:
+    source: str
+    """Its column, tag or topic."""
+    is_topic: bool
+    unit: str | None
+    proposal: Proposal
+    codes: tuple[float, ...] = ()
+    """Its logger's codes for no reading."""
+    times: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    values: Floats = field(default_factory=lambda: np.zeros(0))
+    """With `times`, the latest samples that the proposal trusts."""
+
+
+@dataclass
+class Survey:
+    series: list[Series] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)
+    """Columns or tags with no number in them."""
+    flags: list[str] = field(default_factory=list)
+    """Columns that qualify another's readings."""
+    missing: set[float] = field(default_factory=set)
+    day_first: bool | None = None
+    start: Micros = 0
+    end: Micros = 0
+
+
+def survey(config: Config, recording: Recording) -> Survey:
+    found, spans = Survey(), []
+    switched: dict[int, Series] = {}
+    """The series with wild values, as they are if a status explains those."""
+    with ExitStack() as cleanup:
+        contents = recording.contents(config, cleanup)
+        stems = {split_unit(name)[0].casefold() for name in contents.names}
+        for column in contents.columns():
+            if _is_flag(column.name, column.values, stems):
+                found.flags.append(column.name)
+                continue
+            series = _series(column)
+            if any(each.what == "wild" for each in series.proposal.omissions):
+                switched[len(found.series)] = _series(column, is_switched=True)
+            found.series.append(series)
+            found.missing.update(series.codes)
+            times = column.times[~np.isin(column.values, series.codes)]
+            spans += [int(times.min()), int(times.max())]
+    if not found.series:
+        names = ", ".join(map(str, recording.paths))
+        raise DataError(f"{names}: found no readings that are plain numbers")
+    statuses = [each for each in found.series if each.proposal.kind == "status"]
+    for place, series in switched.items():
+        wild = np.setdiff1d(series.times, found.series[place].times)
+        if any(_marks(status, wild) for status in statuses):
+            found.series[place] = series
+    read = {series.source for series in found.series} | set(found.flags)
+    found.unreadable = [name for name in contents.names if name not in read]
+    found.day_first = contents.day_first
+    found.start, found.end = min(spans), max(spans)
+    return found
+
+
+def _series(column: Column, *, is_switched: bool = False) -> Series:
+    codes = sentinels(column.values)
+    is_code = np.isin(column.values, codes)
+    coded = Omission.of("logger code", column.times, is_code)
+    times, first = np.unique(column.times[~is_code], return_index=True)
+    values = column.values[~is_code][first]
+    proposal, healthy = propose(times, values, is_switched=is_switched)
+    proposal = replace(proposal, omissions=coded + proposal.omissions)
+    if is_code.mean() > 0.5:  # It is without a reading more often than not.
+        proposal = replace(proposal, stale_after=None)
+    kept = np.flatnonzero(healthy)[-KEPT_SAMPLES:]
+    source = column.name, column.is_topic, column.unit
+    return Series(*source, proposal, tuple(codes), times[kept], values[kept])
+
+
+def _marks(status: Series, times: Indices) -> bool:
+    """Whether a status is in one of its states at nearly all of some times, and at few others."""
+    for state in (0, 1):
+        then = status.times[status.values == state]
+        if np.isin(times, then).sum() > _ALIKE * max(len(times), len(then)):
+            return True
+    return False
+
+
+def _is_flag(name: str, values: Floats, stems: Collection[str]) -> bool:
+    """Whether a column is named like `temp_qual` beside `temp`, and holds a few whole codes."""
+    match = _FLAG.fullmatch(name[-200:])
+    if match is None or split_unit(match[1])[0].casefold() not in stems:
+        return False
+    return not (values % 1).any() and len(np.unique(values)) <= _MOST_FLAGS
