@@ -1,7 +1,8 @@
 """The file that `streamd fit` writes and a model's `fitted` key names: plain, versioned JSON.
 
 A file that a release wrote must open in every later one, so a kind that changes its content raises
-its version and keeps reading the older ones.
+its version and keeps reading the older ones. The order of an object's keys never has a meaning, as
+other tools sort them.
 """
 
 import hashlib
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import orjson
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from streamd.core.encodings import evident_encoding, read_at_most
 from streamd.core.errors import Problem, SettingsError
@@ -23,6 +24,12 @@ _FORMAT = "streamd-fit"
 _Content = TypeVar("_Content", bound=BaseModel)
 
 
+class Part(BaseModel):
+    """A part of the shape that a kind declares for its file."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
 @dataclass(frozen=True)
 class FittedFile:
     path: Path
@@ -30,6 +37,11 @@ class FittedFile:
     content: Mapping[str, Plain]
     digest: str
     """For `Model.source_digest`, so that a new fit starts the model afresh."""
+
+    @property
+    def is_reordered(self) -> bool:
+        """Whether another tool has put the keys in an order of its own."""
+        return list(self.content)[:3] != ["format", "kind", "version"]
 
 
 def fitted_text(kind: str, version: int, content: Mapping[str, Plain]) -> str:

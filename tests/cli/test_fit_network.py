@@ -236,7 +236,7 @@ def test_spikes_raise_an_alarm_only_if_several_gauges_have_them_again(
             "",
             "other sensors: .* no sensor 'F_P6 on flow/P6'",
         ),
-        ("plant.fit.json", '"spread"', '"other"', "is damaged"),
+        ("plant.fit.json", '"usual"', '"other"', "is damaged"),
     ],
 )
 def test_a_fitted_file_that_does_not_belong_is_refused(town, tmp_path, name, old, new, message):
@@ -273,7 +273,7 @@ def test_fit_finds_a_shut_pipe_and_a_wrong_elevation_among_gaps_and_spikes(town,
     said = streamd("fit", town / "plant.yaml", "network", record, *options).stdout
     assert "link P7, or one in line with it" in said
     assert "the elevation of J4 should be 2." in said or "the elevation of J4 should be 3." in said
-    assert json.loads(fitted.read_text())["version"] == 1
+    assert json.loads(fitted.read_text())["version"] == 2
     assert "Where the next gauges would help most" in report.read_text()
     before, after = ({link.id: link for link in read_network(each).links} for each in (TOWN, inp))
     assert (
@@ -315,5 +315,5 @@ def test_init_fits_at_the_datas_step_and_finds_the_unit_of_its_flows(tmp_path):
     config = load_site(tmp_path / "plant.yaml").config
     model = config.models["network"]
     assert (config.sensors["F_P1"].unit, model.step) == ("m3/h", 3600)
-    theta = json.loads(model.fitted.read_text())["parameters"]["theta"]
-    assert np.exp(theta) == pytest.approx([1.2], abs=0.05)
+    theta = json.loads(model.fitted.read_text())["links"]["P1"]["value"]
+    assert np.exp(theta) == pytest.approx(1.2, abs=0.05)

@@ -2,21 +2,17 @@
 
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict
-
 from streamd.core.errors import Problem, SettingsError
 from streamd.core.plain import Plain
 from streamd.estimators.reconcile.drift import Usual
 from streamd.models.arx.settings import ArxSettings, Initial, Orders
 from streamd.models.base import ModelContext
-from streamd.models.fitted import fitted_text, read_fitted, refusal, validated
+from streamd.models.fitted import Part, fitted_text, read_fitted, refusal, validated
 
 _VERSION = 1
 
 
-class ArxFit(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
+class ArxFit(Part):
     conditions: dict[str, Plain]
     """The settings without which the parameters mean nothing."""
     orders: Orders

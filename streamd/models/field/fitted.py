@@ -4,24 +4,20 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from scipy.interpolate import RegularGridInterpolator
 
 from streamd.core.intervals import LARGEST
 from streamd.core.plain import Floats
 from streamd.models.field.constants import constants_of
 from streamd.models.field.physics import Physics
-from streamd.models.fitted import fitted_text, read_fitted, refusal, validated
+from streamd.models.fitted import Part, fitted_text, read_fitted, refusal, validated
 
 _VERSION = 1
 _Size = Annotated[float, Field(ge=0, lt=LARGEST)]
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Learnt(_Part):
+class Learnt(Part):
     value: float = Field(gt=-LARGEST, lt=LARGEST)
     sigma: _Size
 
@@ -30,7 +26,7 @@ class Constant(Learnt):
     determined: bool
 
 
-class Probe(_Part):
+class Probe(Part):
     position: list[float]
     offset: Learnt
     """What it reads above the truth."""
@@ -38,7 +34,7 @@ class Probe(_Part):
     """How far the truth there lies above the model, steadily."""
 
 
-class FieldFit(_Part):
+class FieldFit(Part):
     size: list[float]
     thicknesses: list[float]
     constants: dict[str, Constant]

@@ -1,27 +1,80 @@
 """What a fit has learnt, and the fitted file that holds it."""
 
 import base64
-import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from streamd.core.errors import some
 from streamd.core.plain import Floats, Plain
 from streamd.core.text import rounded
 from streamd.core.timebase import Micros
-from streamd.models.fitted import fitted_text, read_fitted, refusal
+from streamd.models.fitted import FittedFile, Part, fitted_text, read_fitted, refusal, validated
+from streamd.models.network.calibration.identity import differences, digest, identity
 from streamd.models.network.filter.hourly import HourlyNoise, steps_in_hour
 from streamd.models.network.filter.observer import WEEK_HOURS, Noise, Observer, Parameters
 from streamd.models.network.filter.priors import SAMPLES, Errors
-from streamd.models.network.inp.elements import Link, Node
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.monitor import Monitor
 
-_KIND, _VERSION = "network", 1
+_KIND, _VERSION = "network", 2
 _AGAIN = "run streamd fit again"
+_Number = Annotated[float, Field(ge=-1e6, lt=1e30)]
+_Size = Annotated[float, Field(ge=0, lt=1e30)]
+_Variance = Annotated[float, Field(ge=1e-30, lt=1e30)]
+
+
+class Departure(Part):
+    """How far an element or a gauge is from the file: see `Parameters`."""
+
+    value: _Number
+    errors: str
+    """A sample of what the fit leaves unknown of it, as little-endian floats in base64."""
+
+
+class Row(Part):
+    """A gauge, or the inflow of a gauged tank. The units are m and L/s."""
+
+    offset: Departure
+    hourly_variance: _Variance
+    step_variance: _Variance
+    variance_within_hour: _Size
+    usual: _Size
+
+
+class Group(Part):
+    """Junctions whose demands rise and fall together."""
+
+    profile: list[_Size] = Field(min_length=WEEK_HOURS, max_length=WEEK_HOURS)
+    hourly_variance: _Size
+    step_variance: _Size
+
+
+class Scatter(Part):
+    """The relative variance of one junction's demand, and of the whole town's."""
+
+    junction: _Size
+    town: _Size
+
+
+class NetworkFit(Part):
+    fitted_to: dict[str, dict[str, str]]
+    step: Micros = Field(gt=0)
+    end: Micros
+    links: dict[str, Departure]
+    nodes: dict[str, Departure]
+    rows: dict[str, Row]
+    groups: dict[str, Group]
+    hourly_scatter: Scatter
+    step_scatter: Scatter
+    keep_to_controls: list[str]
+    tolerance: float = Field(ge=1)
+    monitor: Plain
+    monitor_order: str
+    """The monitor counts nodes and links by their places in the file, which this identifies."""
 
 
 @dataclass(frozen=True)
@@ -50,71 +103,73 @@ class Calibration:
         return monitor
 
 
-def _identity(observer: Observer, sites: Sequence[int]) -> dict[str, dict[str, str]]:
-    """Name all that a fit depends on. A file that was only saved again is the same network."""
-    network, instruments = observer.plant.network, observer.instruments
-    patterns: dict[int, str] = {}
+class _Names:
+    """What the file calls each entry of the observer's arrays."""
 
-    def spell(value: object) -> str:
-        if isinstance(value, tuple):
-            if len(value) > 8 and id(value) not in patterns:
-                patterns[id(value)] = _digest(" ".join(map(spell, value)))
-            return patterns.get(id(value), "") if len(value) > 8 else " ".join(map(spell, value))
-        if hasattr(value, "__dataclass_fields__"):
-            return " ".join(spell(getattr(value, name)) for name in value.__dataclass_fields__)
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-    def marks(elements: Sequence[Node | Link]) -> dict[str, str]:
-        return {
-            e.id: _digest(spell(replace(e, position=None) if isinstance(e, Node) else e))
-            for e in elements
-        }
-
-    gauges = zip(instruments.gauges, instruments.size, strict=True)
-    return {
-        "node": marks(network.nodes),
-        "link": marks(network.links),
-        "sensor": {f"{g.sensor} on {g.variable.name}": f"{size:.6g}" for g, size in gauges},
-        "leak site": dict.fromkeys((network.nodes[node].id for node in sorted(sites)), ""),
-    }
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
+    def __init__(self, observer: Observer) -> None:
+        network, instruments = observer.plant.network, observer.instruments
+        self.links, self.nodes = [k.id for k in network.links], [k.id for k in network.nodes]
+        gauges = instruments.gauges[: instruments.gauged]
+        self.rows = [f"{g.sensor} on {g.variable.name}" for g in gauges]
+        self.rows += [f"inflow/{self.nodes[tank]}" for tank in instruments.tanks]
+        members = (np.flatnonzero(each).tolist() for each in observer.members)
+        self.groups = [min((self.nodes[k] for k in each), default="") for each in members]
+        self.order = digest(" ".join([*self.nodes, *self.links]))
 
 
 def _short(values: Floats) -> Plain:
     return np.vectorize(lambda x: rounded(x, 7), otypes=[float])(values).tolist()
 
 
-def _noise(noise: Noise) -> Plain:
-    return {
-        "rows": _short(noise.rows),
-        "junction": noise.junction,
-        "groups": _short(noise.groups),
-        "town": noise.town,
-    }
+def _departures(values: Floats, errors: Floats) -> list[Plain]:
+    samples = (base64.b64encode(row[1:].astype("<f4").tobytes()).decode() for row in errors)
+    return [{"value": v, "errors": e} for v, e in zip(_short(values), samples, strict=True)]
+
+
+def _by_name(names: Sequence[str], **columns: Sequence[Plain]) -> dict[str, Plain]:
+    return {name: {key: each[k] for key, each in columns.items()} for k, name in enumerate(names)}
+
+
+def _described(calibration: Calibration, observer: Observer, sites: Sequence[int]) -> NetworkFit:
+    names, parameters, errors = _Names(observer), calibration.parameters, calibration.errors
+    hourly, single = calibration.hourly_noise.noise, calibration.step_noise
+    return NetworkFit.model_validate(
+        {
+            "fitted_to": identity(observer, sites),
+            "step": observer.step,
+            "end": calibration.end,
+            "links": dict(
+                zip(names.links, _departures(parameters.theta, errors.theta), strict=True)
+            ),
+            "nodes": dict(
+                zip(names.nodes, _departures(parameters.nodes, errors.nodes), strict=True)
+            ),
+            "rows": _by_name(
+                names.rows,
+                offset=_departures(parameters.offsets, errors.offsets),
+                hourly_variance=_short(hourly.rows),
+                step_variance=_short(single.rows),
+                variance_within_hour=_short(calibration.hourly_noise.spread),
+                usual=_short(calibration.usual),
+            ),
+            "groups": _by_name(
+                names.groups,
+                profile=_short(parameters.profile),
+                hourly_variance=_short(hourly.groups),
+                step_variance=_short(single.groups),
+            ),
+            "hourly_scatter": {"junction": hourly.junction, "town": hourly.town},
+            "step_scatter": {"junction": single.junction, "town": single.town},
+            "keep_to_controls": [names.links[k] for k in calibration.followed],
+            "tolerance": calibration.tolerance,
+            "monitor": calibration.start,
+            "monitor_order": names.order,
+        }
+    )
 
 
 def calibration_text(calibration: Calibration, observer: Observer, sites: Sequence[int]) -> str:
-    errors = np.vstack(astuple(calibration.errors))[:, 1:]
-    content = {
-        "fitted_to": _identity(observer, sites),
-        "step": observer.step,
-        "end": calibration.end,
-        "parameters": {
-            name: _short(values) for name, values in vars(calibration.parameters).items()
-        },
-        "hourly_noise": _noise(calibration.hourly_noise.noise),
-        "step_noise": _noise(calibration.step_noise),
-        "spread": _short(calibration.hourly_noise.spread),
-        "usual": _short(calibration.usual),
-        "followed": calibration.followed,
-        "tolerance": calibration.tolerance,
-        "errors": base64.b64encode(errors.astype("<f4").tobytes()).decode(),
-        "monitor": calibration.start,
-    }
-    return fitted_text(_KIND, _VERSION, content)
+    return fitted_text(_KIND, _VERSION, _described(calibration, observer, sites).model_dump())
 
 
 def read_calibration(
@@ -123,9 +178,15 @@ def read_calibration(
     """Return the calibration and its digest, or raise SettingsError."""
     file = read_fitted(path, _KIND, _VERSION)
     try:
-        if differences := _differences(file.content["fitted_to"], _identity(observer, sites)):
-            raise refusal(path, f"{differences}; {_AGAIN}")
-        calibration = _parse(file.content, observer)
+        if file.version == 1:
+            fit = _from_version_1(file, observer, sites)
+        else:
+            fit = validated(file, NetworkFit)
+        if cause := differences(fit.fitted_to, identity(observer, sites)):
+            raise refusal(path, f"{cause}; {_AGAIN}")
+        if fit.monitor_order != _Names(observer).order:
+            raise refusal(path, f"was fitted with the nodes or links in another order; {_AGAIN}")
+        calibration = _calibration(fit, observer)
         original, observer.parameters = observer.parameters, calibration.parameters
         calibration.monitor(observer, sites)
         observer.parameters = original
@@ -134,75 +195,76 @@ def read_calibration(
     return calibration, file.digest
 
 
-def _differences(
-    fitted: Mapping[str, Mapping[str, str]], present: Mapping[str, Mapping[str, str]]
-) -> str:
-    for what, now in present.items():
-        then = fitted[what]
-        causes = {
-            f"it has no {what}": [name for name in now if name not in then],
-            f"the model has no {what}": [name for name in then if name not in now],
-            f"there is a change to {'the unit of ' * (what == 'sensor')}{what}": [
-                name for name in now if then.get(name, now[name]) != now[name]
-            ],
-        }
-        found = [
-            f"{cause} {some([f'{n!r}' for n in names], 4)}"
-            for cause, names in causes.items()
-            if names
-        ]
-        if found or list(then) != list(now):
-            other = {"sensor": "other sensors", "leak site": "other leaks"}.get(
-                what, "another network"
-            )
-            how = ", and ".join(found) or f"the {what}s are in another order"
-            return f"was fitted for {other}: {how}"
-    return ""
+def _samples(texts: Sequence[str], count: int) -> Floats:
+    """Return the errors of so many entries, after a column of zeros."""
+    samples = np.frombuffer(b"".join(map(base64.b64decode, texts)), "<f4").reshape(count, SAMPLES)
+    if not np.isfinite(samples).all():
+        raise ValueError("a number is out of range")
+    return np.hstack([np.zeros((count, 1)), samples])
 
 
-def _parse(content: Mapping[str, Plain], observer: Observer) -> Calibration:
-    rows, groups = observer.instruments.rows, observer.groups
-    nodes, links = len(observer.group), len(observer.plant.start)
+def _calibration(fit: NetworkFit, observer: Observer) -> Calibration:
+    names = _Names(observer)
+    rows, groups = [fit.rows[n] for n in names.rows], [fit.groups[n] for n in names.groups]
+    parts = (
+        [fit.links[name] for name in names.links],
+        [fit.nodes[name] for name in names.nodes],
+        [row.offset for row in rows],
+    )
+    theta, nodes, offsets = (np.array([each.value for each in part]) for part in parts)
+    # A longer step than that of the fit puts fewer readings in an hour's mean.
+    fewer = max(max(3.6e9 / fit.step, 1.0) / steps_in_hour(observer), 1.0)
+    hourly = Noise(
+        fewer * np.array([row.hourly_variance for row in rows]),
+        fewer * fit.hourly_scatter.junction,
+        fewer * np.array([group.hourly_variance for group in groups]),
+    )
+    single = Noise(
+        np.array([row.step_variance for row in rows]),
+        fit.step_scatter.junction,
+        np.array([group.step_variance for group in groups]),
+        town=fit.step_scatter.town,
+    )
+    return Calibration(
+        Parameters(theta, nodes, offsets, np.array([group.profile for group in groups])),
+        Errors(*(_samples([each.errors for each in part], len(part)) for part in parts)),
+        HourlyNoise(hourly, np.array([row.variance_within_hour for row in rows])),
+        single,
+        np.array([row.usual for row in rows]),
+        tuple(map(names.links.index, fit.keep_to_controls)),
+        fit.end,
+        fewer * fit.tolerance,
+        fit.monitor,
+    )
 
-    def array(values: Plain, *shape: int, least: float = -1e6) -> Floats:
-        found = np.array(values, dtype=float).reshape(shape)
-        if not ((found >= least) & (found < 1e30)).all():
-            raise ValueError("a number is out of range")
-        return found
+
+def _from_version_1(file: FittedFile, observer: Observer, sites: Sequence[int]) -> NetworkFit:
+    """Version 1 has bare arrays, in the order of the keys under `fitted_to`."""
+    content, present = file.content, identity(observer, sites, by_number=True)
+    if cause := differences(content["fitted_to"], present):
+        raise refusal(file.path, f"{cause}; {_AGAIN}")
+    if any(list(content["fitted_to"][what]) != list(present[what]) for what in ("node", "link")):
+        cause = "was fitted with the nodes or links in another order"
+        if file.is_reordered:
+            cause = "its keys were put in another order, and in version 1 that names the elements"
+        raise refusal(file.path, f"{cause}; {_AGAIN}")
 
     def noise(saved: Plain) -> Noise:
-        junction, town = array([saved["junction"], saved["town"]], 2, least=0.0).tolist()
-        variances = (
-            array(saved["rows"], rows, least=1e-30),
-            array(saved["groups"], groups, least=0.0),
-        )
-        return Noise(variances[0], junction, variances[1], town=town)
+        rows, groups = np.array(saved["rows"]), np.array(saved["groups"])
+        return Noise(rows, saved["junction"], groups, town=saved["town"])
 
     saved = content["parameters"]
-    parameters = Parameters(
-        array(saved["theta"], links),
-        array(saved["nodes"], nodes),
-        array(saved["offsets"], rows),
-        array(saved["profile"], groups, WEEK_HOURS, least=0.0),
-    )
-    samples = array(
-        np.frombuffer(base64.b64decode(content["errors"]), "<f4"), links + nodes + rows, SAMPLES
-    )
-    errors = Errors(
-        *np.split(np.hstack([np.zeros((len(samples), 1)), samples]), [links, links + nodes])
-    )
-    hourly = noise(content["hourly_noise"])
-    # A longer step than that of the fit puts fewer readings in an hour's mean.
-    fewer = max(max(3.6e9 / content["step"], 1.0) / steps_in_hour(observer), 1.0)
-    hourly = Noise(fewer * hourly.rows, fewer * hourly.junction, fewer * hourly.groups)
-    return Calibration(
-        parameters,
-        errors,
-        HourlyNoise(hourly, array(content["spread"], rows, least=0.0)),
+    theta, nodes, offsets = (np.array(saved[key]) for key in ("theta", "nodes", "offsets"))
+    samples = _samples([content["errors"]], len(theta) + len(nodes) + len(offsets))
+    calibration = Calibration(
+        Parameters(theta, nodes, offsets, np.array(saved["profile"])),
+        Errors(*np.split(samples, [len(theta), len(theta) + len(nodes)])),
+        HourlyNoise(noise(content["hourly_noise"]), np.array(content["spread"])),
         noise(content["step_noise"]),
-        array(content["usual"], rows, least=0.0),
-        tuple(map(int, content["followed"])),
-        int(content["end"]),
-        fewer * float(array(content["tolerance"], 1, least=1.0)[0]),
+        np.array(content["usual"]),
+        tuple(content["followed"]),
+        content["end"],
+        content["tolerance"],
         content["monitor"],
     )
+    return _described(calibration, observer, sites).model_copy(update={"step": content["step"]})
