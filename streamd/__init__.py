@@ -1,3 +1,3 @@
 """Live estimates, guaranteed bounds and fault alarms for MQTT sensor data."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -45,7 +45,7 @@ class AlarmBoard:
         return source
 
     def prune(self, exists: Callable[[AlarmKind, str, str], bool]) -> None:
-        """Once every detector is registered, drop what the config no longer has.
+        """Drop what the config no longer has. Call it once every detector is registered.
 
         `exists` is asked about an alarm's kind, subject and model.
         """
@@ -183,5 +183,5 @@ class AlarmBoard:
 
 
 def _rank(condition: Condition) -> tuple[bool, bool]:
-    """A proof speaks before statistics, and then a finding that has a size."""
+    """Rank a proven finding above a statistical one, and then one with a size above others."""
     return not condition.finding.proven, not condition.finding.details

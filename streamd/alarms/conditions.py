@@ -18,13 +18,13 @@ _DAY = 24 * 60 * _MINUTE
 
 
 class Recurrence(NamedTuple):
-    """When the returns of a sensor's fault make it one intermittent fault."""
+    """The limits within which repeats of a sensor's fault count as one intermittent fault."""
 
     shortest_pause: Micros
     longest_pause: Micros
     returns: int
     settling: int
-    """A pause of no more than this many samples is none."""
+    """A pause of up to this many samples does not end an episode."""
 
 
 _USUAL = Recurrence(0, 2 * _DAY, 2, 8)
@@ -37,7 +37,7 @@ class Condition:
     """One alarm as one detector sees it.
 
     Without an off delay it clears at once. But each time that it returns soon counts as a relapse,
-    and from the second one on it must stay away for `patience` observations, or as many minutes.
+    and from the second one on it must stay away for `clear_after` observations, or as many minutes.
 
     A fault of a sensor's own readings may also come and go over days. Once it has `returns` enough,
     it must stay away for three times its longest `pause`, or a day.
@@ -45,7 +45,7 @@ class Condition:
 
     finding: Finding
     since: Micros
-    """When `present` last changed."""
+    """The time at which `present` last changed."""
     present: bool = True
     active: bool = False
     relapses: int = -1
@@ -54,15 +54,15 @@ class Condition:
     returns: int = 0
     pause: Micros = 0
     muted: bool = False
-    """It is only the end of a fault that had another alarm."""
+    """It raises nothing, as it is only the end of a fault that had another alarm."""
 
     @property
-    def patience(self) -> int:
+    def clear_after(self) -> int:
         return 0 if self.relapses < 2 else min(_QUIET << min(self.relapses - 2, 16), _LONGEST_QUIET)
 
     @property
     def _settled(self) -> bool:
-        return not self.active and self.quiet > 2 * self.patience + _QUIET
+        return not self.active and self.quiet > 2 * self.clear_after + _QUIET
 
     def forgotten(self, time: Micros, source: "Source") -> bool:
         memory = self._rule(source).longest_pause
@@ -84,7 +84,7 @@ class Condition:
             if source.intermittent and settings.off_delay is None and self._is_held(time, source):
                 return
         due = self.due(settings)
-        calm = settings.off_delay is None and self.quiet > self.patience
+        calm = settings.off_delay is None and self.quiet > self.clear_after
         if due is not None and (calm or max(time, self.since) >= due):
             self.active = self.present
             self.relapses += self.present
@@ -108,7 +108,7 @@ class Condition:
         if self.present == self.active or self.muted:
             return None
         delay = settings.on_delay if self.present else settings.off_delay
-        return self.since + (self.patience * _MINUTE if delay is None else from_seconds(delay))
+        return self.since + (self.clear_after * _MINUTE if delay is None else from_seconds(delay))
 
     def save(self) -> Plain:
         record = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -40,9 +40,8 @@ class Alarm:
     kind: AlarmKind
     subject: str
     since: Micros
-    """When the condition that last raised it began."""
+    """The time at which the condition that last raised it began."""
     time: Micros
-    """When the state last changed."""
     state: State = "normal"
     active: bool = False
     severity: Severity = "medium"
@@ -52,7 +51,7 @@ class Alarm:
     details: dict[str, Any] = field(default_factory=dict)
     shelved_until: Micros | None = None
     proven: bool | None = None
-    """None for an alarm that the first release saved, until it is found again."""
+    """It is None for an alarm saved without this field, until the alarm is found again."""
 
     def apply(self, event: Event) -> bool:
         """Follow an event, and return whether it changed the state."""

@@ -70,13 +70,13 @@ class DataSettings(Settings):
     timezone: Zone | None = None
     """Zone of the times that have none of their own. Default: the header's, or else timezone."""
     period: Literal["start", "end"] | None = None
-    """Where in a period such as 10:00-10:30 its readings belong."""
+    """Whether the readings of a period such as 10:00-10:30 belong to its start or its end."""
     series: Names = ()
     """The columns that tell series of one name apart, such as site; or none."""
     tag: Text | None = None
-    """In a long table, the column that names the sensor."""
+    """The column of a long table that names the sensor."""
     value: Text | None = None
-    """In a long table, the column that holds the reading."""
+    """The column of a long table that holds the reading."""
     quality: Text | None = None
     """The column that holds each row's quality flag, or none."""
     good_quality: Names | None = None

@@ -48,7 +48,7 @@ class SteppedSettings(ModelSettings):
     lateness: Duration | None = None
     """How long a step waits for sensors that have not reported. Default: one step."""
     max_gap: int = Field(default=10_000, ge=1)
-    """The longest gap whose steps are run. If unset, one with no reading has at most 100."""
+    """The most steps that are run in a gap. If unset, 100 for a gap with no reading in it."""
 
 
 class BoundedSettings(SteppedSettings):

@@ -46,7 +46,7 @@ class SensorSettings(SourceSettings):
     scale: float = 1.0
     """value = scale * raw + offset. Only missing and rollover are given as raw numbers."""
     offset: float = 0.0
-    """Added after scale."""
+    """The amount that is added after scaling."""
     counter: Literal["difference", "rate"] | None = None
     """It is a running total, to be read as the amount in each step, or as that per second."""
     rollover: Positive | None = None
@@ -74,7 +74,7 @@ class SensorSettings(SourceSettings):
     aggregate: Literal["last", "mean", "sum"] = "last"
     """How the samples within one step of a model are combined."""
     hold: Hold = 0.0
-    """For a sensor that reports on change: keep its last value, for ever (true) or this long."""
+    """Keep the last value of a sensor that reports on change, for ever (true) or this long."""
     silence: Literal["unknown", "zero"] = "unknown"
     """With zero, a step without a sample reads 0, as for a rain gauge that reports only tips."""
 
@@ -132,7 +132,7 @@ class SensorSettings(SourceSettings):
 
     @property
     def silence_lasts(self) -> float:
-        """For how many seconds after a sample its silence still tells its value."""
+        """The seconds after a sample for which silence still tells the sensor's value."""
         return math.inf if self.silence == "zero" else self.hold
 
     @property
@@ -142,7 +142,7 @@ class SensorSettings(SourceSettings):
 
     @property
     def conversion(self) -> list[Any] | None:
-        """What turns its numbers into readings, if anything. Saved readings depend on it."""
+        """The settings that turn raw numbers into readings. Saved readings depend on them."""
         if (self.scale, self.offset, self.counter) == (1, 0, None):
             return None
         return [self.scale, self.offset, self.counter, self.counter and self.rate_period]

@@ -98,7 +98,7 @@ class TlsSettings(Settings):
     cert: LocalPath | None = None
     """Client certificate."""
     key: LocalPath | None = None
-    """Its private key, unless the certificate file holds it."""
+    """The client certificate's private key, unless the certificate file holds it."""
     alpn: Annotated[
         tuple[Text, ...],
         BeforeValidator(_alpn),

@@ -91,17 +91,17 @@ class SourceSettings(Settings):
     select: JsonPath | None = None
     """The path, tag, field or metric that holds the value."""
     tags: dict[str, Text] | None = None
-    """For telegraf and influx: the tags that the series must have."""
+    """The tags that the series must have, in the formats telegraf and influx."""
     where: dict[str, Wanted] | None = None
     """The values that other fields must have, for devices that share a topic: {id: 37}."""
     time_path: JsonPath | None = None
-    """Where the time stamp is in a JSON payload."""
+    """The path of the time stamp in a JSON payload."""
     time_unit: Literal["auto", "s", "ms", "us", "ns"] = "auto"
-    """Unit of a numeric time stamp. With auto, its size tells."""
+    """Unit of a numeric time stamp. With auto, the unit follows from the number's size."""
     time_source: Literal["payload", "arrival"] = "payload"
     """With arrival, the time stamps in the payload are ignored."""
     quality_path: JsonPath | None = None
-    """Where the quality flag is in a JSON payload, or its field for telegraf and influx."""
+    """The path of the quality flag in a JSON payload, or its field for telegraf and influx."""
     good_quality: Names | None = None
     """The values of the quality flag that mean good, in place of the format's own rule."""
     missing: Names = ()

@@ -74,7 +74,8 @@ def _around(word: str, ordered: list[str]) -> list[str]:
 
 def some(names: Sequence[str], most: int) -> str:
     """List the first names, and say how many more there are."""
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

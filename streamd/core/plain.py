@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 JSON_OPTIONS = orjson.OPT_SERIALIZE_NUMPY
-"""For every dump of state or messages, which may hold NumPy's numbers."""
+"""Every dump of state or messages needs these, as it may hold NumPy's numbers."""
 
 
 def pack(values: ArrayLike) -> Plain:

@@ -11,7 +11,7 @@ Records = Mapping[Key, bytes]
 
 
 class Saved:
-    """The records that a run starts from. Whatever nobody takes belonged to something removed."""
+    """The records that a run starts from. One that is never taken is of something removed."""
 
     def __init__(self, records: Records) -> None:
         self._sections: dict[str, dict[str, bytes]] = {}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from functools import lru_cache
+from math import isnan
 
 # Control characters, the marks that reorder or break a line, and bytes that could not be decoded.
 _BEYOND_JSON = "\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff"
@@ -34,7 +35,7 @@ def rounded(number: float, digits: int = 2) -> float:
 def csv_row(cells: Iterable[str | float | None]) -> str:
     """Return one line of a table. Give numbers as numbers; None and NaN leave the cell empty."""
     texts = (
-        csv_cell(cell) if isinstance(cell, str) else "" if cell is None or cell != cell else cell
+        csv_cell(cell) if isinstance(cell, str) else "" if cell is None or isnan(cell) else cell
         for cell in cells
     )
     return ",".join(map(str, texts)) + "\n"

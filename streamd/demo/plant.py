@@ -46,9 +46,8 @@ _EVENTS = {
 class Snapshot:
     time: Micros
     readings: dict[str, float]
-    """By sensor."""
     truth: dict[str, float]
-    """By variable, in the model's units."""
+    """The true value of each variable, in the model's units."""
     events: tuple[str, ...]
     """What the script has just done, in words."""
     is_faulty: bool
@@ -134,7 +133,9 @@ class _Town:
                 base = self._bases[name] * shared * (1 + own * rng.uniform(-1, 1))
                 en.setbasedemand(project, self._nodes[name], 1, base)
         for junction, (steps, size) in _EMITTERS.items():
-            en.setnodevalue(project, self._nodes[junction], en.EMITTER, size * (scene in steps))
+            en.setnodevalue(
+                project, self._nodes[junction], en.EMITTER, size if scene in steps else 0
+            )
         self._run()
         truth = {}
         for name, node in self._nodes.items():

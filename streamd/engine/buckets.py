@@ -16,11 +16,11 @@ class Bucket:
     """Running totals, so that a step of a million samples takes no more room than one of two."""
 
     time: Micros = NEVER
-    """With `value` and `age`, the latest sample."""
+    """The time of the latest sample, which `value` and `age` also describe."""
     value: float = 0.0
     age: float = 0.0
     ended: Micros = NEVER
-    """When the value last ceased to be known."""
+    """The time at which the value last ceased to be known."""
     count: int = 0
     total: float = 0.0
     size: float = 0.0
@@ -30,7 +30,7 @@ class Bucket:
     least: float | None = None
     most: float | None = None
     covered: Micros = 0
-    """For a counter: how much of the step its amounts span. `lower` and `upper` bound their sum."""
+    """The time that a counter's amounts span in this step. `lower` and `upper` bound their sum."""
     lower: float = 0.0
     upper: float = 0.0
 
@@ -72,7 +72,7 @@ class Bucket:
     def reading(
         self, sensor: SensorSettings, step: Micros, length: Micros, *, stands: bool = False
     ) -> Reading:
-        """`stands` says that the latest sample is known to hold still at `step`."""
+        """Return the step's reading. `stands` says that the latest sample still holds at `step`."""
         if sensor.counter:
             return self._amount(sensor, length / SECOND)
         if sensor.aggregate == "last":

@@ -18,12 +18,12 @@ from streamd.engine.clock import NEVER
 Silence = Literal["overdue", "offline"]
 
 ABRUPT = 4.0
-_FADE = 0.95
+_DECAY = 0.95
 """The share of a change that still counts as recent, one sample later."""
 
 
 class SensorChecks:
-    """Its value is judged at samples, and by the clock too if silence means no change."""
+    """A sensor's own limits, judged at its samples and, if it is held, by the clock too."""
 
     __slots__ = (
         "_board",
@@ -37,8 +37,8 @@ class SensorChecks:
         "_recent_change",
         "_stuck_after",
         "_wait",
-        "doubted",
         "heard",
+        "is_unusual",
         "name",
         "next_check",
         "settings",
@@ -62,8 +62,8 @@ class SensorChecks:
             self._highest = min(self._highest, settings.usual[1])
         self.statistical = bool(settings.usual or settings.usual_change)
         """Whether it has usual limits, of which `stuck_after` is then one."""
-        self.doubted = False
-        """Whether the latest reading breaks one of those."""
+        self.is_unusual = False
+        """Whether the latest reading breaks a usual limit."""
         self._jumped_from: float | None = None
         self._recent_change = 0.0
         self._wait = 0
@@ -78,7 +78,6 @@ class SensorChecks:
         self.silent: Silence | None = None
         """Why it is stale, if it is."""
         self.next_check: Micros | None = None
-        """When `StalenessMonitor` will next look at this sensor."""
 
     def take(self, time: Micros, value: float, now: Micros) -> None:
         if self.statistical:
@@ -96,12 +95,12 @@ class SensorChecks:
             or self._jumped_from is not None
         ):
             faults = self._faults_of_value()
-            self.doubted = self.statistical and bool(faults)
+            self.is_unusual = self.statistical and bool(faults)
             self._board.report(self._of_value, time, faults)
 
     def _follow_change(self, time: Micros, value: float) -> None:
-        """A jump stands until the reading moves again."""
-        self.doubted, before, settings = False, self.value, self.settings
+        """Detect an abrupt change, which stays a fault until the reading moves again."""
+        self.is_unusual, before, settings = False, self.value, self.settings
         if before is None or settings.usual_change is None:
             return
         wait = time - self.time
@@ -112,7 +111,7 @@ class SensorChecks:
             abrupt = abs(change) > ABRUPT * self._recent_change
             unusual = not fall <= change <= rise and settings.rests_at not in (before, value)
             self._jumped_from = before if abrupt and unusual else None
-        self._recent_change, self._wait = _FADE * self._recent_change, wait
+        self._recent_change, self._wait = _DECAY * self._recent_change, wait
         if self._jumped_from is None:  # One jump must not excuse the next.
             self._recent_change = max(self._recent_change, abs(change))
 

@@ -23,7 +23,7 @@ from streamd.engine.rejected import RejectionMonitor
 from streamd.engine.signals import SignalRunner
 from streamd.engine.staleness import StalenessMonitor
 from streamd.engine.stepped import SteppedRunner
-from streamd.engine.steps import Job, Outcome
+from streamd.engine.steps import Job, JobResult
 from streamd.ingest.samples import Input, Reason, Rejection, RetainedSample, Sample
 from streamd.models.signal import Signal, SignalSettings
 from streamd.site import Site
@@ -31,7 +31,7 @@ from streamd.site import Site
 _AT_ONCE = {"on_delay": 0.0, "off_delay": 0.0}
 _SAVE_CLOCKS_AFTER = 5 * SECOND
 _SENSOR_ALARMS = ("stale", "range", "rejected", "stuck", "sensor_fault")
-_FEW = 16
+_MOST_BLAMED = 16
 """A broken message counts towards the `rejected` alarms of at most this many sensors."""
 
 
@@ -132,7 +132,7 @@ class Engine:
         self._staleness.note_outage(start, end)
 
     def note_sparkplug_link(self, *, up: bool) -> None:
-        """While Sparkplug's own connection is not heard, its sensors are not blamed for silence."""
+        """Note whether Sparkplug is heard. While it is not, its sensors do not go stale."""
         self._staleness.note_sparkplug_link(up=up)
 
     def end_value(self, sensor: str, time: Micros, *, final: bool = True) -> None:
@@ -161,7 +161,7 @@ class Engine:
         for runner in self.runners.values():
             self._close_steps(runner, everything=True)
 
-    def complete(self, job: Job, outcome: Outcome) -> None:
+    def complete(self, job: Job, outcome: JobResult) -> None:
         if runner := self.runners.get(job.model):
             runner.complete(job, outcome, self.messages)
             if not runner.pending:
@@ -231,7 +231,7 @@ class Engine:
         for each in rejection.unknown:
             if each in self.channels and time is not None:
                 self.end_value(each, time, final=rejection.is_final)
-        for each in (affects if len(affects) <= _FEW else ()) if name is None else (name,):
+        for each in (affects if len(affects) <= _MOST_BLAMED else ()) if name is None else (name,):
             if (channel := self.channels.get(each)) is None:
                 continue
             checks = channel.checks

@@ -54,7 +54,7 @@ class Increment(Sample):
     """A counter's sample. Its value is the amount since the one before, or the mean rate."""
 
     amount: Amount | None
-    """None where there is no earlier total to go by, and then `value` means nothing."""
+    """It is None if there is no earlier total, and then `value` means nothing."""
     is_possible: bool
     """Whether `range` and `max_rate` allow the amount."""
     total: Sample

@@ -19,7 +19,7 @@ from streamd.models.base import Frame, ModelContext, Reading
 _LONGEST_EMPTY_GAP = 100
 _MOST_STEPS_OF_AN_AMOUNT = 100
 _LONGEST_GAP = 100_000
-"""Whatever `max_gap` says, as the steps of a gap are all in memory at once."""
+"""This overrides `max_gap`, as the steps of a gap are all in memory at once."""
 
 
 class Framer:
@@ -96,7 +96,7 @@ class Framer:
         return is_open
 
     def _add_amount(self, name: str, time: Micros, amount: Amount | None) -> None:
-        """Share a counter's amount among the open steps. One that it leaves bare is missing."""
+        """Share a counter's amount among the open steps. A step with no share is missing."""
         sensor, last = self.sensors[name], self._step_of(time)
         bucket = self._bucket(last, name)
         if sensor.silence_lasts:

@@ -10,13 +10,13 @@ from streamd.models.base import Reading
 
 
 class HeldValues:
-    """What stands of one model's sensors after its last closed step."""
+    """The held values of one model's sensors after its last closed step."""
 
     def __init__(self, sensors: Mapping[str, SensorSettings], step: Micros) -> None:
         self.sensors = sensors
         self.buckets: dict[str, Bucket] = {}
         self.start: Micros | None = None
-        """The time of the model's first sample that was no leftover, retained by the broker."""
+        """The time of the model's first sample, not counting those that the broker retained."""
         self._step = step
 
     def close(self, name: str, bucket: Bucket | None, step: Micros) -> Reading | None:

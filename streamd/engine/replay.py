@@ -22,7 +22,6 @@ class Replay:
         self.failures: dict[str, str] = {}
         """The first error of each model that threw."""
         self.first, self.last = ALWAYS.end, ALWAYS.start
-        """The earliest and the latest time of a sample."""
         self._models = site.models
 
     def run(self, inputs: Iterable[Input]) -> Iterator[list[Message]]:

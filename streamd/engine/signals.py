@@ -34,7 +34,7 @@ class SignalRunner:
             self._board.report(self._source, time, [self.signal.fault(value)])
         elif self._source.conditions:
             self._board.report(self._source, time, ())
-        if self._checks.doubted and not body["excluded"]:
+        if self._checks.is_unusual and not body["excluded"]:
             # The bounds rest on this reading, so none hold if the sensor is at fault.
             body["quality"], entry = "uncertain", body["values"][self.signal.sensor]
             entry.pop("lower", None)

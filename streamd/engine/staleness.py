@@ -15,7 +15,7 @@ class _Outage(NamedTuple):
     start: Micros
     end: Micros
     clock: Micros
-    """Where the site's clock stood at its end."""
+    """The site's clock at the end of the outage."""
 
 
 def _is_sparkplug(checks: SensorChecks) -> bool:
@@ -34,7 +34,7 @@ class StalenessMonitor:
         self._outage: _Outage | None = None
         self._sparkplug_up = True
         self._sparkplug_outage = (NEVER, NEVER)
-        """The start and end of the last one, on the site's clock."""
+        """The start and end of the last Sparkplug outage, on the site's clock."""
         self._waited_for_sparkplug = 0
 
     def add(self, checks: SensorChecks) -> None:
@@ -53,7 +53,7 @@ class StalenessMonitor:
     def hear(self, time: Micros, *, fresh: bool) -> None:
         """Move the clock to a time stamp. One that is not `fresh` may be from before we began."""
         if time - self.clock.newest > _LEAP:
-            # What came before was a leftover, so it was no chance for the others to be heard.
+            # What came before was only retained, so the others had no chance to be heard.
             for checks in self._sensors.values():
                 if checks.time == NEVER != checks.heard and not checks.silent:
                     checks.heard = time
@@ -72,7 +72,8 @@ class StalenessMonitor:
         self.clock.wait(elapsed)
         self._wake(by_sample=False)
         self._waited += elapsed
-        self._waited_for_sparkplug += elapsed * self._sparkplug_up
+        if self._sparkplug_up:
+            self._waited_for_sparkplug += elapsed
         self._unheard = [checks for checks in self._unheard if checks.heard == NEVER]
         for checks in self._unheard:
             waited = self._waited_for_sparkplug if _is_sparkplug(checks) else self._waited

@@ -18,7 +18,7 @@ from streamd.core.state import Changes, Saved
 from streamd.core.timebase import rfc3339
 from streamd.engine.frames import Framer
 from streamd.engine.messages import Message, topic_of
-from streamd.engine.steps import Job, Outcome
+from streamd.engine.steps import Job, JobResult
 from streamd.models.base import Frame, Model, Reading
 
 _FRAMES_PER_JOB = 500
@@ -82,7 +82,7 @@ class SteppedRunner:
         frames = tuple(islice(self.pending, _FRAMES_PER_JOB))
         return Job(self.name, self._fingerprint, self._state, self._missed, frames)
 
-    def complete(self, job: Job, outcome: Outcome, messages: list[Message]) -> None:
+    def complete(self, job: Job, outcome: JobResult, messages: list[Message]) -> None:
         """Publish a job's results, unless the model was edited while it ran."""
         if (job.fingerprint, job.state) != (self._fingerprint, self._state):
             return

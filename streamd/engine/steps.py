@@ -37,7 +37,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobResult:
     """The results of the first frames of a job, and the state after them."""
 
     steps: tuple[Step, ...]
@@ -45,7 +45,7 @@ class Outcome:
     missed: int
 
 
-def run_job(model: Model, job: Job, budget: float = float("inf")) -> Outcome:
+def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
     """Run a model that is in the job's state, until the frames or `budget` seconds are used up.
 
     A step that throws is reported and undone, and the next one is told that a step is missing.
@@ -71,20 +71,22 @@ def run_job(model: Model, job: Job, budget: float = float("inf")) -> Outcome:
         budget -= perf_counter() - started
         if budget <= 0:
             break
-    return Outcome(tuple(steps), state, missed)
+    return JobResult(tuple(steps), state, missed)
 
 
-def run_pickled(blank: bytes, job: Job, budget: float) -> Outcome:
+def run_pickled(blank: bytes, job: Job, budget: float) -> JobResult:
     """Run a job on a fresh copy of the model."""
     model: Model = pickle.loads(blank)
     model.restore(orjson.loads(job.state))
     return run_job(model, job, budget)
 
 
-def give_up(job: Job, cause: str) -> Outcome:
+def give_up(job: Job, cause: str) -> JobResult:
     """Return the outcome of a job whose first step cannot be run at all."""
     frame = job.frames[0]
-    return Outcome((_failure(job, frame, cause, cause),), job.state, job.missed + frame.skipped + 1)
+    return JobResult(
+        (_failure(job, frame, cause, cause),), job.state, job.missed + frame.skipped + 1
+    )
 
 
 def _failure(job: Job, frame: Frame, cause: str, trace: str) -> Step:

@@ -21,7 +21,6 @@ class SampleWindow:
         self.times: list[Micros] = []
         self.newest = NEVER
         self.value: float | None = None
-        """The newest sample's."""
 
     def admit(self, time: Micros, value: float) -> Reason | None:
         """Note a sample, or return why it must not be used."""

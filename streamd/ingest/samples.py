@@ -17,7 +17,7 @@ class Sample(NamedTuple):
 
     @property
     def latest(self) -> Micros:
-        """Its time, or its arrival if that is known to be earlier."""
+        """The sample's time, or its arrival if that is known to be earlier."""
         return self.time
 
 

@@ -23,10 +23,10 @@ class AlarmConsole:
     async def read(self) -> None:
         """Collect the retained alarms. The status is asked for last, so it marks their end."""
         await self._client.subscribe("alarm/#", "status")
-        patience = _STATUS_WAIT if self._client.retains else 0
-        while (topic := await self._next(patience)) is not None:
+        timeout = _STATUS_WAIT if self._client.retains else 0
+        while (topic := await self._next(timeout)) is not None:
             if topic == "status":
-                patience = _SETTLE
+                timeout = _SETTLE
 
     def listed(self, *, normal_too: bool) -> list[Body]:
         """Return the alarms, the most urgent first."""

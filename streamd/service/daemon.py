@@ -115,7 +115,7 @@ class Daemon:
 
     def readiness(self) -> str | None:
         down = (link for link in self._links if not link.ready)
-        problems = (link.problem if link is self.session else link.trouble for link in down)
+        problems = (link.problem if link is self.session else link.alarm_message for link in down)
         return self.health() or next(problems, None if self._links else "starting")
 
     def broker_limits(self) -> dict[str, str]:

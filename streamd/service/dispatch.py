@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from streamd.config.model import SteppedSettings
-from streamd.engine.steps import Job, Outcome, give_up
+from streamd.engine.steps import Job, JobResult, give_up
 from streamd.service.ledger import Ledger
 from streamd.service.logs import Throttle, log
 from streamd.service.pace import Pace
@@ -63,7 +63,7 @@ class Dispatcher:
         self._ledger.commit_soon()
         self.dispatch()
 
-    async def _outcome(self, blank: bytes, job: Job) -> Outcome:
+    async def _outcome(self, blank: bytes, job: Job) -> JobResult:
         for _ in range(_ATTEMPTS):
             try:
                 return await self._workers.run(blank, job)

@@ -39,7 +39,7 @@ class Intake:
     def __init__(self, ledger: Ledger, telemetry: Telemetry, taken: Callable[[], None]) -> None:
         self.router = Router(ledger.site.config)
         self.over_limit: str | None = None
-        """Which of the stated limits stops the intake, if one does."""
+        """The configured limit that stops the intake, if one does."""
         self.stopping = False
         self.busy_seconds = 0.0
         self._ledger, self._telemetry, self._taken = ledger, telemetry, taken

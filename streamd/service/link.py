@@ -30,7 +30,7 @@ class Link(ABC):
         self.settings, self.identity, self.subscriptions = settings, identity, subscriptions
         self.connection: Connection | None = None
         self.ready = False
-        """Connected, and subscribed to every sensor."""
+        """Whether it is connected, and subscribed to every sensor."""
         self.problem = "not connected yet"
         self.connects = 0
         self._log = log.bind(broker=settings.shown_url, client_id=identity.client_id)
@@ -47,8 +47,8 @@ class Link(ABC):
 
     @property
     @abstractmethod
-    def trouble(self) -> str:
-        """The problem as the `connection` alarm gives it."""
+    def alarm_message(self) -> str:
+        """Describe the problem for the `connection` alarm."""
 
     @abstractmethod
     def limits(self) -> dict[str, str]:

@@ -14,14 +14,14 @@ LIMITS = ("retain", "qos", "will", "session_expiry", "subscriptions", "packet_si
 class Offer:
     version5: bool
     qos: int = 1
-    """Of what streamd publishes."""
+    """The QoS at which streamd publishes."""
     retain: bool = True
     will: bool = True
     granted_qos: int = 1
-    """The lowest that a subscription was granted."""
+    """The lowest QoS that a subscription was granted."""
     wildcards: bool = True
     session_expiry: int | None = None
-    """In seconds, where the broker has set its own."""
+    """The session's lifetime in seconds, if the broker has set its own."""
 
     def within(self, connack: Any) -> Self:
         """Keep to the properties of a CONNACK (MQTT 5, section 3.2.2.3)."""

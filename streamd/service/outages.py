@@ -1,4 +1,4 @@
-"""The `connection` alarm: one for the broker, whichever connection to it is in trouble."""
+"""The `connection` alarm: one for the broker, whichever connection to it has failed."""
 
 from collections.abc import Iterable
 
@@ -16,11 +16,11 @@ class OutageAlarm:
         self._since: dict[Link, Micros] = {}
         self._blamed: Link | None = None
         self._clear = False
-        """Known to be clear. At a start, the alarm may still stand from the last run."""
+        """Whether the alarm is known to be clear. At a start, it may stand from the last run."""
 
     def update(self, engine: Engine, links: Iterable[Link], now: Micros) -> None:
-        troubled = (link for link in links if not (link.ready and link.is_steady))
-        self._since = {link: self._since.get(link, now) for link in troubled}
+        failing = (link for link in links if not (link.ready and link.is_steady))
+        self._since = {link: self._since.get(link, now) for link in failing}
         if not self._since:
             if not self._clear:
                 engine.report_connection(now, None)
@@ -33,5 +33,5 @@ class OutageAlarm:
         if link is not self._blamed and now - since > _ALARM_AFTER:
             # An alarm that stands keeps its message, so another cause has to raise it anew.
             engine.report_connection(now, None)
-            engine.report_connection(now, link.trouble)
+            engine.report_connection(now, link.alarm_message)
             self._blamed, self._clear = link, False

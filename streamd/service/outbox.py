@@ -24,7 +24,7 @@ _BETWEEN_PASSES = 2.0
 _ANSWER_WAIT = 30.0
 _PACKET_HEADER = 10
 _NO_ROW = 0
-_STRIKES = 3
+_MOST_HANG_UPS = 3
 _CLEARLY_SMALLER = 0.9
 
 
@@ -49,10 +49,10 @@ class _Hold:
 
     refusals: int = 0
     until: float | None = None
-    """None while it is being tried again."""
+    """The time of the next try, or None during a try."""
     hung_up: bool = False
     passes_below: float = 0
-    """Where the size seems to be the cause, smaller payloads do not wait."""
+    """If the size seems to be the cause, payloads below this size do not wait."""
 
 
 class Outbox:
@@ -70,12 +70,12 @@ class Outbox:
         self._rows: deque[tuple[int, str, bytes]] = deque()
         self._in_flight: dict[int, _Sent] = {}
         self._holds: dict[str, _Hold] = {}
-        self._left_behind: dict[str, int] = {}
+        self._undelivered: dict[str, int] = {}
         """The oldest row of each topic that this pass has not delivered."""
-        self._overtaker: dict[str, int] = {}
+        self._early_rows: dict[str, int] = {}
         """The newest row of each topic that was accepted ahead of an older one."""
         self._status: tuple[int, str, bytes] | None = None
-        self._strikes = 0
+        self._hang_ups = 0
         self._pass_wanted = self._closing = False
         self._pass_began = self._progress = clock()
 
@@ -109,12 +109,12 @@ class Outbox:
         self._in_flight.clear()
         if suspect is None:
             # It broke with no result on its way, so the link is at fault and no topic is.
-            self._strikes = 0
+            self._hang_ups = 0
             self._holds.clear()
             return
-        self._strikes += 1
-        if self._strikes >= _STRIKES:
-            self._strikes = 0
+        self._hang_ups += 1
+        if self._hang_ups >= _MOST_HANG_UPS:
+            self._hang_ups = 0
             cause = "the connection keeps ending on this message: a bad link, or too large for it"
             hold = self._hold(suspect, cause)
             hold.passes_below = _CLEARLY_SMALLER * suspect.size if hold.hung_up else 0
@@ -170,7 +170,7 @@ class Outbox:
             if self._in_flight:
                 return
             self._begin_pass()
-        window, now = 1 if self._strikes else connection.window, self._clock()
+        window, now = 1 if self._hang_ups else connection.window, self._clock()
         if len(self._rows) < connection.window and not self._closing:
             self._fetch()
         while self._rows and len(self._in_flight) < window:
@@ -181,7 +181,7 @@ class Outbox:
             elif len(payload) + len(topic.encode()) + _PACKET_HEADER > connection.largest_packet:
                 self._keep_too_large(row, topic, connection.largest_packet)
             else:
-                newest = row >= self._overtaker.get(topic, row)
+                newest = row >= self._early_rows.get(topic, row)
                 mid = connection.publish(topic, payload, retain=newest)
                 self._in_flight[mid] = _Sent(row, topic, len(payload), now)
         connection.flush()
@@ -194,7 +194,7 @@ class Outbox:
         status = self._status
         unsent = status and (status[1] in self._holds or status in self._rows)
         self._rows = deque([status] if status and unsent else [])
-        self._left_behind.clear()
+        self._undelivered.clear()
         for hold in self._holds.values():
             if hold.until is not None and hold.until <= self._pass_began:
                 hold.until = None
@@ -227,21 +227,21 @@ class Outbox:
         if row == _NO_ROW:
             self._holds.pop(topic, None)
             return
-        self._strikes, overtaker = 0, self._overtaker.get(topic, _NO_ROW)
-        if self._left_behind.get(topic, row) >= row:
+        self._hang_ups, early = 0, self._early_rows.get(topic, _NO_ROW)
+        if self._undelivered.get(topic, row) >= row:
             if (hold := self._holds.get(topic)) and hold.until is None:
                 del self._holds[topic]
-            if row == overtaker:
-                del self._overtaker[topic]
-        elif row >= overtaker:
-            self._overtaker[topic] = row
-            row = overtaker if overtaker < row else _NO_ROW
+            if row == early:
+                del self._early_rows[topic]
+        elif row >= early:
+            self._early_rows[topic] = row
+            row = early if early < row else _NO_ROW
         if row != _NO_ROW:
             self.delivered.append(row)
             self.published += 1
 
     def _leave_behind(self, row: int, topic: str) -> None:
-        self._left_behind[topic] = min(row, self._left_behind.get(topic, row))
+        self._undelivered[topic] = min(row, self._undelivered.get(topic, row))
 
     def _hold(self, sent: _Sent, cause: str) -> _Hold:
         self._count_refusal(sent.row, sent.topic, cause)

@@ -17,7 +17,7 @@ _REPEAT = 3600.0
 @dataclass(frozen=True)
 class Lag:
     load: float
-    """Seconds taken for each second of readings."""
+    """The seconds of work for each second of readings."""
     advice: str
 
 

@@ -21,7 +21,7 @@ _GOODBYE = 3.0
 
 
 class MainSession(Link):
-    """Samples and commands in, results and the status out.
+    """The durable session, which receives samples and commands and publishes results.
 
     The daemon subscribes to its own status. The broker delivers in order, so when the status
     that we have just published comes back, the backlog before it has all been received.
@@ -36,7 +36,7 @@ class MainSession(Link):
         self.subscriptions.known.update(ledger.recall("subscriptions") or ())
         self._ledger, self._intake = ledger, intake
         self._behind_since: Micros | None = ledger.recall("heard")
-        """From when on messages may be waiting at the broker. None once they have all come."""
+        """Messages since this time may be waiting at the broker. It is None once all have come."""
         self._marker: tuple[bytes, float] | None = None
         self._offered: dict[str, str] = {}
         self._noted = 0
@@ -48,7 +48,7 @@ class MainSession(Link):
         return connection is not None and self._behind_since is None and connection.is_responsive
 
     @property
-    def trouble(self) -> str:
+    def alarm_message(self) -> str:
         return self.problem if self.connection else f"no connection to the broker: {self.problem}"
 
     def limits(self) -> dict[str, str]:
@@ -184,7 +184,7 @@ class SparkplugSession(Link):
         return self.connection is not None and self.connection.is_responsive
 
     @property
-    def trouble(self) -> str:
+    def alarm_message(self) -> str:
         return f"the Sparkplug connection (client id {self.identity.client_id}): {self.problem}"
 
     def limits(self) -> dict[str, str]:

@@ -21,7 +21,7 @@ from streamd.service.widening import covered, widen
 _FILTERS_IN_PACKET = 8  # The quota of AWS IoT Core.
 # Managed brokers have a cap below this. Beyond it, several packets are sent without waiting.
 _FILTERS_TO_PIPELINE = 64
-_STRIKES = 2
+_MOST_HANG_UPS = 2
 
 
 class Subscriptions:
@@ -41,7 +41,7 @@ class Subscriptions:
         """Whether the last update ended with the connection."""
         self._settings, self._own, self._remember = settings, list(own), remember
         self._granted: dict[str, None] = {}
-        """On this connection, in order."""
+        """The filters that were granted on this connection, in order."""
         self._packet = _FILTERS_IN_PACKET
         self._tried_in_place: set[str] = set()
         self._hang_ups: Counter[str] = Counter()
@@ -129,14 +129,14 @@ class Subscriptions:
     async def _add(self, connection: Connection, plan: list[str]) -> list[str]:
         """Subscribe to what is missing, and return what is refused or keeps ending the link."""
         missing, now = [each for each in plan if each not in self._granted], time.monotonic()
-        suspects = [each for each in missing if self._hang_ups[each] >= _STRIKES]
+        suspects = [each for each in missing if self._hang_ups[each] >= _MOST_HANG_UPS]
         if untried := [each for each in suspects if each not in self._tried_in_place]:
             missing = missing[: missing.index(untried[0])]
         due = [each for each in missing if self._retry_at.get(each, now) <= now]
         packets = [[each] for each in due if each in self._own]
         packets += _packets([each for each in due if each not in self._own], self._packet)
         while packets:
-            count = 1 + len(self._granted) // _FILTERS_TO_PIPELINE * (self._packet > 1)
+            count = 1 + len(self._granted) // _FILTERS_TO_PIPELINE if self._packet > 1 else 1
             wave, packets = packets[:count], packets[count:]
             asked = (self._ask(connection, packet) for packet in wave)
             for outcome in await asyncio.gather(*asked, return_exceptions=True):
@@ -172,7 +172,7 @@ class Subscriptions:
                 self._packet = 1
             elif blame:
                 self._hang_ups.update(packet)
-                if (count := self._hang_ups[packet[0]] - _STRIKES) > 0:
+                if (count := self._hang_ups[packet[0]] - _MOST_HANG_UPS) > 0:
                     self._retry_at[packet[0]] = time.monotonic() + retry_wait(count)
             raise
         for each in packet:

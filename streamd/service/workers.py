@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from streamd.config.service import WorkerSettings
 from streamd.core.errors import import_extra
-from streamd.engine.steps import Job, Outcome, run_pickled
+from streamd.engine.steps import Job, JobResult, run_pickled
 from streamd.service.logs import Throttle
 
 # A job returns after about this long, so that a backlog is published as it is worked off.
@@ -22,7 +22,7 @@ class WorkerDied(Exception):
 
 
 class Workers(Protocol):
-    async def run(self, blank: bytes, job: Job) -> Outcome: ...
+    async def run(self, blank: bytes, job: Job) -> JobResult: ...
 
     async def close(self) -> None: ...
 
@@ -40,7 +40,7 @@ class LocalWorkers:
         self._places = asyncio.Semaphore(limit)
         self._idle: list[ProcessPoolExecutor] = []
 
-    async def run(self, blank: bytes, job: Job) -> Outcome:
+    async def run(self, blank: bytes, job: Job) -> JobResult:
         async with self._places:
             pool = self._idle.pop() if self._idle else _start_pool()
             try:
@@ -85,13 +85,13 @@ class DaskWorkers:
         self._connecting = asyncio.Lock()
         self._throttle = Throttle()
 
-    async def run(self, blank: bytes, job: Job) -> Outcome:
+    async def run(self, blank: bytes, job: Job) -> JobResult:
         """Wait for as long as the cluster is away: the frames are safe on disk meanwhile."""
         while True:
             try:
                 client = await self._connect()
                 future = client.submit(run_pickled, blank, job, _BUDGET, pure=False)
-                outcome: Outcome = await future
+                outcome: JobResult = await future
                 return outcome
             except self._distributed.KilledWorker as error:
                 raise WorkerDied(str(error)) from error

@@ -19,8 +19,8 @@ _QUALITY_RULES = {
     **_STATUS_RULES,
 }
 _FEW = 16
-_PATIENCE = 100
-"""A sensor that none of this many first messages has had is reported, once."""
+_FIRST_MESSAGES = 100
+"""A sensor that is absent from this many first messages is reported, once."""
 _MOST_IN_A_BATCH = 200_000
 _NOTHING_FOUND = Found()
 
@@ -166,10 +166,12 @@ class JsonDecoder:
         """A message may lack any field. Only what has never come hints at a misspelt setting."""
         self._messages += 1
         none_came = len(self._unheard) == len(self._targets)
-        if not none_came and self._messages != _PATIENCE:
+        if not none_came and self._messages != _FIRST_MESSAGES:
             return
         # Devices that share a topic are heard one at a time.
-        lacking = [t for t in self._unheard if self._messages == _PATIENCE or not t.settings.where]
+        lacking = [
+            t for t in self._unheard if self._messages == _FIRST_MESSAGES or not t.settings.where
+        ]
         if none_came and len(lacking) > _FEW:
             raise Unusable(Reason.MISSING, "no message has had any of the selected paths yet")
         refused = {item.sensor for item in message.inputs}
@@ -221,7 +223,7 @@ class JsonDecoder:
 
 
 def _bare_number(payload: bytes) -> float | None:
-    """The commonest payload, read the short way."""
+    """Read a payload that is only a number, the commonest kind, by a faster path."""
     try:
         return None if payload[:1] == b"{" or b"_" in payload else float(payload)
     except ValueError:

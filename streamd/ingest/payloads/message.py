@@ -30,7 +30,7 @@ class Target:
         self.time_unit: str = settings.time_unit
         self.stamped = settings.time_source == "payload"
         self.words = frozenset(code.strip().lower() for code in settings.missing)
-        """Its codes for no reading, for values that are text. The engine looks for numbers."""
+        """The `missing` codes that are text. The engine checks those that are numbers."""
         self.good = settings.good_quality
 
 

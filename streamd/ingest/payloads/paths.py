@@ -61,7 +61,7 @@ class Paths:
     def __init__(self, paths: Iterable[str]) -> None:
         self._ends: dict[str, list[str]] = {}
         self._below: dict[str, set[str]] = {}
-        """For each start of a path, the paths that go on from it."""
+        """Maps each prefix of a path to the paths that continue it."""
         for path in paths:
             for spelling in _spellings(path):
                 self._ends.setdefault(spelling, []).append(path)

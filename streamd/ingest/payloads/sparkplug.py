@@ -20,7 +20,7 @@ from streamd.ingest.values import Unusable, show
 
 MOST_NODES = 20_000
 MOST_METRICS = 1_000_000
-"""Declared by all births together. Each device counts as ten."""
+"""The most that all births together may declare. Each device counts as ten."""
 REBIRTH_INTERVAL = 30 * SECOND
 
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
@@ -49,7 +49,7 @@ class _Device:
     wanted: list[tuple[Wanted, str]] = field(default_factory=list)
     """The sensors that listen to it, each group with what to add to their names."""
     sensors: dict[str, None] = field(default_factory=dict)
-    """Those that have had a value from it, in order."""
+    """The sensors that have had a value from this device, in order."""
 
     @property
     def size(self) -> int:
@@ -64,7 +64,6 @@ class _Node:
     seq: int | None = None
     dead: bool = False
     heard: Micros = 0
-    """When its last readable message arrived."""
 
     @property
     def sensors(self) -> list[str]:

@@ -15,7 +15,7 @@ from streamd.ingest.values import Unusable, show
 
 READING, NOTHING = -1, -2
 Notes = NDArray[np.int32]
-"""For each cell: READING, NOTHING if it is empty, or the number of a note in the catalog."""
+"""Each cell has READING, NOTHING if it is empty, or the number of a note in the catalog."""
 
 _CACHED = 200_000
 _MOST_NOTES = 100_000
@@ -31,20 +31,20 @@ class CellReader:
         """`sensors` has the sensor of each cell, or -1."""
         values = self._numbers.read_many(cells)
         notes = np.full(len(cells), READING, np.int32)
-        if len(odd := np.flatnonzero(np.isnan(values))):
-            texts = [cells[index] for index in odd.tolist()]
+        if len(unread := np.flatnonzero(np.isnan(values))):
+            texts = [cells[index] for index in unread.tolist()]
             if len(self._outcomes) > _CACHED:
                 self._outcomes.clear()
             for text in [text for text in dict.fromkeys(texts) if text not in self._outcomes]:
                 self._outcomes[text] = self._outcome(text)
-            values[odd], notes[odd], units = zip(
+            values[unread], notes[unread], units = zip(
                 *map(self._outcomes.__getitem__, texts), strict=True
             )
             if any(units):
-                pairs = list(zip(sensors[odd].tolist(), units, strict=True))
+                pairs = list(zip(sensors[unread].tolist(), units, strict=True))
                 judged = {pair: self._judge_unit(*pair) for pair in dict.fromkeys(pairs) if pair[1]}
-                notes[odd] = [
-                    judged.get(*each) for each in zip(pairs, notes[odd].tolist(), strict=True)
+                notes[unread] = [
+                    judged.get(*each) for each in zip(pairs, notes[unread].tolist(), strict=True)
                 ]
         return values, notes
 

@@ -72,7 +72,6 @@ class Clock:
         self._start = from_datetime(start.replace(tzinfo=start.tzinfo or self.zone)) if start else 0
         self._unit = "auto"
         self.day_first: bool | None = None
-        """Known once a date has needed it."""
         examples = [entry for entry in examples if re.search(r"\d", entry[1])]
         self._read = self._choose_reader(examples)
         self.is_time_of_day = self._read == self._read_duration
@@ -94,7 +93,7 @@ class Clock:
         )
 
     def _check_season(self, stated: Stated, times: NDArray[np.int64]) -> None:
-        """In a plant on Berlin time, CET in July may be the wall clock or an hour behind it."""
+        """Refuse a zone such as CET in July, which may be Berlin's clock or an hour behind it."""
         offset, local = self.zone.utcoffset(None), self._local
         if offset in (datetime(2025, month, 1, tzinfo=local).utcoffset() for month in (1, 7)):
             for hour in np.unique(times[times != NO_TIME] // HOUR).tolist():

@@ -76,7 +76,7 @@ class WideFeed:
         self.columns: list[int] = []
         self._labels = labels
         self._sensors: list[dict[Key, int]] = []
-        """For each of the columns, the sensor that it feeds in a row with these labels."""
+        """Each column has a map from a row's labels to the sensor that it feeds."""
 
     def add(self, column: int, fed: dict[Key, list[int]]) -> None:
         for place in range(max(map(len, fed.values()))):  # Several sensors may read one column.

@@ -121,8 +121,8 @@ def _unusual(block: Block, time: int) -> Iterator[tuple[int, list[str] | None]]:
         cells = block.column(time)
     examples = dict(zip(reversed(cells), range(len(cells) - 1, -1, -1), strict=True))
     usual = {shape for shape, row in examples.items() if "0" in shape and is_data(block.row(row))}
-    odd = [row for row, shape in enumerate(cells) if shape not in usual]
-    near = {row for each in odd for row in (each, each + 1)} | {0}
+    unusual = [row for row, shape in enumerate(cells) if shape not in usual]
+    near = {row for each in unusual for row in (each, each + 1)} | {0}
     if block.overlong:
         near = set(range(len(cells)))
     rows = {

@@ -51,11 +51,11 @@ class Labels:
         self._layout, self._clock = layout, clock
         wanted = set(map(loose, setting))
         self.listed = [i for i, name in enumerate(layout.names) if loose(name) in wanted]
-        """Those of `data.series`. If the table has one of these, there are no others."""
+        """The columns named in `data.series`. If the table has any, no others are labels."""
         self.named: list[int] = []
-        """Those whose names say that they are labels."""
+        """The columns whose names say that they are labels."""
         self.shown: list[int] = []
-        """Those that the rows show to be labels."""
+        """The columns that the rows show to be labels."""
         self.possible: list[int] = []
         self.examples: list[list[str]] = []
         self._numeric: list[int] = []

@@ -85,13 +85,12 @@ class Layout:
     """The first rows below the header."""
     parts: list[Part]
     titles: str = ""
-    """The lines above the header."""
     tag: int | None = None
     """A long table's column of sensor names. It has one part, with one column of values."""
     spares: list[int] = field(default_factory=list)
-    """Where a long table has its reading if that column is empty."""
+    """The columns that hold a long table's reading when its value column is empty."""
     quality: dict[int, int] = field(default_factory=dict)
-    """For a column of values, its column of flags."""
+    """Maps a column of values to its column of flags."""
     rules: dict[int, Rule] = field(default_factory=dict)
     """How each column of flags is meant."""
 
@@ -133,7 +132,8 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
                 found.append((header, layout := header.layout()))
             except DataError as error:
                 # Spaces split any title into many cells, which makes it no likelier a header.
-                errors.append(((header.known, header.filled * (sheet.separator != " ")), error))
+                filled = 0 if sheet.separator == " " else header.filled
+                errors.append(((header.known, filled), error))
                 continue
             layout.titles = "\n".join(" ".join(cells[:30]) for _, cells in head[:index])
     if found:
@@ -169,7 +169,7 @@ def _header_candidates(
                 break
         elif len(cells) > 1 and not _is_comment(cells[:30], separator, catalog):
             widths[index] = sum(1 for cell in cells if cell.strip()) + named
-            first = first or [index] * named
+            first = first or ([index] if named else [])
     return sorted({*first, *sorted(widths, key=lambda index: -widths[index])[:_CANDIDATES]})
 
 

@@ -79,13 +79,13 @@ class Catalog:
         self._neighbours: Neighbours | None = None
         self._claimants: dict[str, dict[str, None]] = {}
         self.facts: dict[int, dict[str, str]] = {}
-        """For each sensor, the site, unit and so on of the series that has fed it."""
+        """Maps each sensor to the site, unit and so on of the series that has fed it."""
         self.cell_units: dict[int, str] = {
             number: sensor.unit
             for number, sensor in enumerate((sensors or {}).values())
             if sensor.unit and (sensor.scale, sensor.offset, sensor.counter) == (1, 0, None)
         }
-        """For each sensor, the one unit that its cells may have."""
+        """Maps each sensor to the one unit that its cells may have."""
         self._fed: set[int] = set()
         self._seen: dict[str, None] = {}
         self._saw_legacy = False
@@ -204,4 +204,5 @@ class Catalog:
         )
 
     def _encoding_hint(self) -> str:
-        return "; some names are in a legacy code page: see data.encoding" * self._saw_legacy
+        hint = "; some names are in a legacy code page: see data.encoding"
+        return hint if self._saw_legacy else ""

@@ -33,11 +33,11 @@ _SUMMARY = re.compile(r"(?i)(?:totals?|summe?|min(?:imum)?|max(?:imum)?|mean|ave
 class Batch(NamedTuple):
     records: Records
     rejections: list[Rejection]
-    """Of whole rows, which have no time to be sorted by."""
+    """These reject whole rows, and so have no time to be sorted by."""
     position: int
 
 
-class _Strand(NamedTuple):
+class _TimedColumns(NamedTuple):
     """The readings that share a time."""
 
     feed: WideFeed | LongFeed
@@ -62,7 +62,7 @@ class Section:
         """The line of the next header, once the rows have been read up to it."""
         self.units: dict[str, str] = {}
         self._first_problem: str | None = None
-        self._strands: list[_Strand] = []
+        self._groups: list[_TimedColumns] = []
         self._repeats: list[int] = []
         self._stretches: dict[int, _Stretch] | None = None
 
@@ -83,10 +83,10 @@ class Section:
             else [LongFeed(layout, series, catalog, self._blocks)]
         )
         pairs = zip(feeds, clocks, strict=True)
-        self._strands = [_Strand(f, c, Timeline(self._name, c)) for f, c in pairs if f.columns]
-        if not self._strands:
+        self._groups = [_TimedColumns(f, c, Timeline(self._name, c)) for f, c in pairs if f.columns]
+        if not self._groups:
             raise mismatch(layout, catalog, "column", [*series.names()] or names)
-        values = {column for strand in self._strands for column in strand.feed.columns}
+        values = {column for group in self._groups for column in group.feed.columns}
         numbers = Numbers(self._name, layout.sheet.separator, data, partial(self._scan, values))
         self._cells = CellReader(self._name, numbers, catalog)
         flagged: dict[Rule, set[int]] = {}
@@ -111,7 +111,7 @@ class Section:
 
     @property
     def day_first(self) -> bool | None:
-        return self._strands[0].clock.day_first if self._strands else None
+        return self._groups[0].clock.day_first if self._groups else None
 
     def find_end(self) -> int | None:
         """Pass over the rows, for the line of the next header."""
@@ -145,28 +145,28 @@ class Section:
         for block in self._blocks():
             position = block.position
             rejections = list(self._reject_overlong(block))
-            strands = self._strands if block.lines else []
-            records = [self._read(strand, block, rejections) for strand in strands]
+            groups = self._groups if block.lines else []
+            records = [self._read(group, block, rejections) for group in groups]
             yield Batch(join(records), rejections, position)
-        if not any(strand.timeline.rows for strand in self._strands):
+        if not any(group.timeline.rows for group in self._groups):
             if self._first_problem is not None:
                 raise DataError(self._first_problem)
             raise NothingToRead(
                 str(self._layout.error("there are no rows of data below the header"))
             )
         self._refuse_parallel_stretches()
-        for strand in self._strands:
-            strand.feed.finish()
-            yield Batch(*strand.timeline.finish(), position)
+        for group in self._groups:
+            group.feed.finish()
+            yield Batch(*group.timeline.finish(), position)
 
-    def _read(self, strand: _Strand, block: Block, rejections: list[Rejection]) -> Records:
-        stamps = strand.clock.stamps(block)
-        spans, lines = strand.clock.read_many(stamps), np.asarray(block.lines)
+    def _read(self, group: _TimedColumns, block: Block, rejections: list[Rejection]) -> Records:
+        stamps = group.clock.stamps(block)
+        spans, lines = group.clock.read_many(stamps), np.asarray(block.lines)
         timed = spans[:, 0] != NO_TIME
-        rejections += self._reject_untimed(strand, block, stamps, np.flatnonzero(~timed))
-        strand.timeline.observe(spans[timed], lines[timed], stamps[int(np.argmax(timed))])
+        rejections += self._reject_untimed(group, block, stamps, np.flatnonzero(~timed))
+        group.timeline.observe(spans[timed], lines[timed], stamps[int(np.argmax(timed))])
         self._note_stretches(block, np.flatnonzero(timed), spans[:, 0])
-        columns, (rows, sensors) = strand.feed.columns, strand.feed.pick(block, timed)
+        columns, (rows, sensors) = group.feed.columns, group.feed.pick(block, timed)
         some = None if np.array_equal(rows, np.arange(len(timed))) else rows.tolist()
         cells = chain.from_iterable(block.column(column, some) for column in columns)
         values, notes = self._cells.values(list(cells), sensors)
@@ -176,7 +176,7 @@ class Section:
         records = np.empty(len(kept), RECORD)
         records["time"], records["sensor"], records["note"] = spans[rows, 0], sensors[kept], notes
         records["value"] = np.where(notes == READING, values[kept], lines[rows])
-        return strand.timeline.settle(records, lines[rows], spans[rows, 1])
+        return group.timeline.settle(records, lines[rows], spans[rows, 1])
 
     def _note_stretches(self, block: Block, rows: Indices, times: Indices) -> None:
         if self._stretches is None or not len(rows):
@@ -228,11 +228,11 @@ class Section:
                 yield self._reject(Reason.MALFORMED, line, cause, "data.separator and data.header")
 
     def _reject_untimed(
-        self, strand: _Strand, block: Block, stamps: list[str], rows: Indices
+        self, group: _TimedColumns, block: Block, stamps: list[str], rows: Indices
     ) -> Iterator[Rejection]:
         for row in rows.tolist():
-            if self._has_readings(block, row, strand.feed.columns):
-                line, cause = block.lines[row], strand.clock.problem(stamps[row])
+            if self._has_readings(block, row, group.feed.columns):
+                line, cause = block.lines[row], group.clock.problem(stamps[row])
                 yield self._reject(Reason.BAD_TIME, line, cause, "data.time and data.time_format")
 
     def _has_readings(self, block: Block, row: int, columns: list[int]) -> bool:

@@ -53,7 +53,7 @@ class Series:
         """The labels that become part of the names."""
         places = [0, *(1 + columns.index(column) for column in self.columns)]
         self.keys: dict[Key, dict[str, str]] = {}
-        """Each series, with what the labels that are not in its name say of it."""
+        """Maps each series to the values of those labels that are not in its name."""
         for key in sorted(found):
             facts = self.keys.setdefault(tuple(key[place] for place in places), {})
             for column, cell in zip(columns, key[1:], strict=True):

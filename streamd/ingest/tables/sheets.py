@@ -15,7 +15,7 @@ from streamd.ingest.values import PADDING
 
 CELLS_IN_A_BLOCK = 50_000
 LONGEST_CELL = 1000
-"""Of a workbook or a Parquet file, where many cells can share one long text."""
+"""Cells of a workbook or Parquet file are cut to this, as many can share one long text."""
 _HEAD_ROWS = 400
 _HEAD_CELLS = 1_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -57,7 +57,6 @@ class Sheet(ABC):
     name: str
     separator: str | None = None
     header_line: int | None = None
-    """Where the format itself says that the header is."""
     first_line = 1
 
     @abstractmethod

@@ -38,7 +38,7 @@ class Spool:
         self._waiting: list[Records] = []
         self._written = 0
         self._runs: list[tuple[int, int, int]] = []
-        """For each run: the key of its next record, that record's index, and the run's end."""
+        """Each run has the key of its next record, that record's index, and the run's end."""
 
     def __enter__(self) -> Self:
         return self

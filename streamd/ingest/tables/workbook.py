@@ -70,7 +70,7 @@ class WorkbookSheet(Sheet):
     def __init__(self, name: str, rows: Iterator[Row], store: IO[bytes]) -> None:
         self.name, self._source, self._store = name, rows, store
         self._stored: list[tuple[int, int, int]] = []
-        """For each batch of rows: its last line, and its offset and size in the store."""
+        """Each batch of rows has its last line, and its offset and size in the store."""
 
     def blocks(self, after: int, width: int) -> Iterator[Block]:
         padder = Padder(self, width)

@@ -22,7 +22,6 @@ _IN_A_TITLE = re.compile(r"(?i)(?:(?<![a-z])tz|time[ _]?zone|times? (?:are )?in 
 class Stated(NamedTuple):
     text: str
     zone: tzinfo | None
-    """None if the text does not settle it."""
     is_standard: bool = False
     """Whether it may also stand for local time with daylight saving, as CET often does."""
 
