@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.lp.lanes import WIDTH, Offsets, get, kernel, put
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import WIDTH, Offsets, get, put
 
 
 class _Pattern(NamedTuple):

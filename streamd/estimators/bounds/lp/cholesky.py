@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.lp.lanes import Offsets, above, get, kernel, put, spread
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import Offsets, above, get, put, spread
 
 
 class Pattern(NamedTuple):

@@ -22,16 +22,8 @@ import numpy as np
 
 from streamd.core.plain import Floats
 from streamd.estimators.bounds.lp.cholesky import Pattern, factorise, substitute
-from streamd.estimators.bounds.lp.lanes import (
-    Offsets,
-    above,
-    get,
-    kernel,
-    put,
-    spread,
-    table,
-    total,
-)
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import Offsets, above, get, put, spread, table, total
 
 _TO_BOUNDARY = 0.99
 

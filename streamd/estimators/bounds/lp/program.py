@@ -17,17 +17,8 @@ import numpy as np
 from streamd.core.intervals import EPSILON
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.lp import cholesky, interior
-from streamd.estimators.bounds.lp.lanes import (
-    WIDTH,
-    above,
-    get,
-    greater,
-    kernel,
-    lesser,
-    put,
-    spread,
-    table,
-)
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import WIDTH, above, get, greater, lesser, put, spread, table
 
 _LARGEST = 1e100
 _THINNEST = 1e-5

@@ -14,10 +14,10 @@ import numpy as np
 from streamd.core.intervals import EPSILON
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.curves import Box, Curve
-from streamd.estimators.bounds.lp.lanes import kernel
 from streamd.estimators.bounds.lp.program import Linear
 from streamd.estimators.bounds.problem import Curves
 from streamd.estimators.bounds.relax.system import Modes, System, even_rows, stack
+from streamd.estimators.kernels.compiling import kernel
 
 _NEGLIGIBLE = 2e-3
 """A further line is drawn only if it turns by this share of the term's rise."""

@@ -12,10 +12,11 @@ import numpy as np
 
 from streamd.core.intervals import EPSILON
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.lp.lanes import greater, helper, kernel, lesser
 from streamd.estimators.bounds.lp.program import Linear
 from streamd.estimators.bounds.problem import Curves
 from streamd.estimators.bounds.relax.system import Modes, System
+from streamd.estimators.kernels.compiling import helper, kernel
+from streamd.estimators.kernels.lanes import greater, lesser
 
 _PASSES = 12
 _SWEEPS = 60

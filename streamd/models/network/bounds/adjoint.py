@@ -30,17 +30,8 @@ from typing import Any, NamedTuple
 from streamd.core.intervals import EPSILON
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.lp.cholesky import Pattern, factorise, substitute
-from streamd.estimators.bounds.lp.lanes import (
-    WIDTH,
-    Offsets,
-    above,
-    get,
-    helper,
-    kernel,
-    put,
-    spread,
-    table,
-)
+from streamd.estimators.kernels.compiling import helper, kernel
+from streamd.estimators.kernels.lanes import WIDTH, Offsets, above, get, put, spread, table
 
 NEVER, MAYBE, ALWAYS = 0, 1, 2
 """Whether a node is an anchor. The withdrawal of one that always is does not count."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.estimators.bounds.lp.lanes import WIDTH
+from streamd.estimators.kernels.lanes import WIDTH
 from streamd.models.network.bounds import adjoint, gauged
 from streamd.models.network.bounds.pipes import MARGIN
 from streamd.models.network.bounds.regions import Region

@@ -24,14 +24,13 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.lp.cholesky import Pattern, factorise, substitute
-from streamd.estimators.bounds.lp.lanes import (
+from streamd.estimators.kernels.compiling import helper, kernel
+from streamd.estimators.kernels.lanes import (
     WIDTH,
     Offsets,
     above,
     get,
     greater,
-    helper,
-    kernel,
     lesser,
     put,
     spread,

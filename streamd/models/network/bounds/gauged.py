@@ -19,7 +19,8 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.lp.cholesky import Pattern, factorise
-from streamd.estimators.bounds.lp.lanes import WIDTH, above, get, helper, kernel, put, spread, table
+from streamd.estimators.kernels.compiling import helper, kernel
+from streamd.estimators.kernels.lanes import WIDTH, above, get, put, spread, table
 from streamd.models.network.bounds.adjoint import (
     HELD,
     LOOSE,

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.estimators.bounds.lp.lanes import WIDTH
+from streamd.estimators.kernels.lanes import WIDTH
 from streamd.models.network.bounds.comparison import Comparison
 from streamd.models.network.bounds.regions import Region
 from streamd.models.network.bounds.sweep import NetworkSweep

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.lp import cholesky
-from streamd.estimators.bounds.lp.lanes import Offsets
+from streamd.estimators.kernels.lanes import Offsets
 from streamd.models.network.bounds.pipes import Balances, PipeNetwork, Pipes
 
 _LARGEST = 1000

@@ -22,7 +22,8 @@ from scipy.linalg import lapack
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import SECOND
-from streamd.estimators.bounds.lp.lanes import WIDTH, get, kernel, put
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import WIDTH, get, put
 from streamd.models.base import Frame
 from streamd.models.network.filter.observer import Noise, Observer, Update
 from streamd.models.network.filter.priors import SAMPLES, Errors, stated_noise, stated_rows

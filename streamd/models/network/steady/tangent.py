@@ -15,7 +15,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.estimators.bounds.lp.lanes import WIDTH, get, kernel, put
+from streamd.estimators.kernels.compiling import kernel
+from streamd.estimators.kernels.lanes import WIDTH, get, put
 from streamd.estimators.laplacian import Factor, in_lanes, lanes_for
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.steady.devices import Device

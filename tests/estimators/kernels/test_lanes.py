@@ -1,6 +1,7 @@
 import numpy as np
 
-from streamd.estimators.bounds.lp import lanes
+from streamd.estimators.kernels import lanes
+from streamd.estimators.kernels.compiling import kernel
 
 
 def test_lanes_compute_as_plain_floats_do_even_with_nowhere_to_cache():
@@ -10,5 +11,5 @@ def test_lanes_compute_as_plain_floats_do_even_with_nowhere_to_cache():
     table = lanes.table(3)
     table[:2] = np.random.default_rng(0).normal(size=(2, lanes.WIDTH))
     table[0, 0] = np.nan
-    lanes.kernel(scope["f"])(table)
+    kernel(scope["f"])(table)
     np.testing.assert_equal(table[2], np.where(table[0] > 0, 1 / table[0] - table[1] * 0.1, 7))

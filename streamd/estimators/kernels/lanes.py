@@ -1,21 +1,18 @@
-"""Compiled kernels, and a number type that lets one kernel solve several programs at once.
+"""A number type that lets one kernel solve several programs at once.
 
 Programs that differ only in their objective share every sparsity pattern, so they run in step on
 the processor's vector unit. Inside a kernel, a lanes value is WIDTH floats with the arithmetic of
 one; `get` and `put` move it from and to a row of a (rows, WIDTH) array. Each lane is computed
 exactly as a plain float would be, so results do not depend on the vector unit.
-
-Numba renews a cached kernel only when the kernel's own file changes. After editing this module
-or `cholesky`, delete the `__pycache__` of every package that has kernels.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped, unused-ignore]
-from numba import config, njit, types
+from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -24,35 +21,9 @@ from streamd.core.plain import Floats
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _CACHE_LINE = 64
-_OPTIONS = {
-    "error_model": "numpy",
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "_nrt": False,
-}
-# The lanes are the vectors. Seeking others in sparse loops only lengthens the first start.
-config.LOOP_VECTORIZE = 0
 
 Offsets = NDArray[np.uint32]
 """Unsigned, which spares the kernels a test for negative indices."""
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def kernel(function: F) -> F:
-    """Compile on first use, and keep the code on disk if there is a folder to write to.
-
-    A kernel allocates nothing. Without reference counts it compiles and runs much faster.
-    """
-    try:
-        return cast(F, njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, njit(**_OPTIONS)(function))
-
-
-def helper(function: F) -> F:
-    """Compile a function that only kernels call."""
-    return cast(F, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def table(rows: int) -> Floats:
