@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
 
-from streamd.estimators.reconcile.equation import Record
+from streamd.estimators.reconcile.equation import PairRecord
 from testbed.models import frame, site_from
 
 START = datetime(2026, 1, 1, tzinfo=UTC).timestamp()
@@ -40,7 +40,7 @@ def noisy(rng, x, y, sigma=0.02):
 
 
 def record_of(readings, sigmas=(0.02, 0.02), basis=None):
-    return Record.of(np.array(readings, dtype=float), np.square(sigmas)[:, None], basis)
+    return PairRecord.of(np.array(readings, dtype=float), np.square(sigmas)[:, None], basis)
 
 
 def maquin(seed, count=200, outliers=0.05):

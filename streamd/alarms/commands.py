@@ -9,8 +9,9 @@ from streamd.config.alarms import AlarmKind
 from streamd.config.validation import validate
 from streamd.config.values import PositiveDuration, Settings, Text
 from streamd.core.errors import SettingsError, UserError
+from streamd.core.timebase import WEEK_SECONDS
 
-LONGEST_SHELVING = 7 * 86400
+LONGEST_SHELVING = WEEK_SECONDS
 _LARGEST_COMMAND = 16_384
 
 

@@ -6,15 +6,13 @@ from typing import NamedTuple
 from streamd.alarms.finding import Finding
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.core.plain import Plain
-from streamd.core.timebase import SECOND, Micros, from_seconds
+from streamd.core.timebase import DAY, MINUTE, Micros, from_seconds
 
 AlarmId = tuple[AlarmKind, str]
 
 _QUIET = 10
 _LONGEST_QUIET = 640
-_MINUTE = 60 * SECOND
-_SOON = 120 * _MINUTE
-_DAY = 24 * 60 * _MINUTE
+_SOON = 120 * MINUTE
 
 
 class Recurrence(NamedTuple):
@@ -27,9 +25,9 @@ class Recurrence(NamedTuple):
     """A pause of up to this many samples does not end an episode."""
 
 
-_USUAL = Recurrence(0, 2 * _DAY, 2, 8)
+_USUAL = Recurrence(0, 2 * DAY, 2, 8)
 # A stated limit may be a process alarm, whose operator wants to see it clear, so it takes longer.
-_STATED = Recurrence(10 * _MINUTE, _DAY // 2, 4, 0)
+_STATED = Recurrence(10 * MINUTE, DAY // 2, 4, 0)
 
 
 @dataclass(slots=True)
@@ -100,7 +98,7 @@ class Condition:
 
     def _is_held(self, time: Micros, source: "Source") -> bool:
         rule = self._rule(source)
-        hold = min(3 * self.pause, _DAY) if self.returns >= rule.returns else 0
+        hold = min(3 * self.pause, DAY) if self.returns >= rule.returns else 0
         return self.quiet <= rule.settling or time - self.since < hold
 
     def due(self, settings: AlarmSettings) -> Micros | None:
@@ -108,7 +106,7 @@ class Condition:
         if self.present == self.active or self.muted:
             return None
         delay = settings.on_delay if self.present else settings.off_delay
-        return self.since + (self.clear_after * _MINUTE if delay is None else from_seconds(delay))
+        return self.since + (self.clear_after * MINUTE if delay is None else from_seconds(delay))
 
     def save(self) -> Plain:
         record = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -15,6 +15,7 @@ from streamd.config.values import (
     Settings,
     Text,
 )
+from streamd.core.timebase import DAY_SECONDS
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _BYTES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
@@ -134,7 +135,7 @@ class MqttSettings(Settings):
     """Certificates for mqtts and wss."""
     keepalive: PositiveDuration = Field(default=15.0, ge=1, le=65535)
     """A connection that stays dead for this long is replaced."""
-    session_expiry: Duration = 7 * 86400.0
+    session_expiry: Duration = 7.0 * DAY_SECONDS
     """How long an MQTT 5 broker keeps the backlog while the daemon is away."""
     qos: int = Field(default=1, ge=0, le=1)
     """The highest QoS to use. Set 0 for a broker that takes no more, and does not say so."""
@@ -187,7 +188,7 @@ class LimitSettings(Settings):
     """Largest payload that is decoded."""
     future: Duration = 300.0
     """How far ahead of its arrival a time stamp may be."""
-    past: Duration = 7305 * 86400.0
+    past: Duration = 7305.0 * DAY_SECONDS
     """How far behind its arrival a time stamp may be. An older one is from an unset clock."""
     wildcard_sensors: int = Field(default=50_000, ge=0)
     """Most sensors that wildcards may add."""

@@ -5,7 +5,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 Micros = int
+HOUR_SECONDS, DAY_SECONDS, WEEK_SECONDS = 3600, 86_400, 604_800
 SECOND = 1_000_000
+MINUTE, HOUR, DAY, WEEK = (SECOND * n for n in (60, HOUR_SECONDS, DAY_SECONDS, WEEK_SECONDS))
+"""A length of time whose name has no unit is in microseconds."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -41,7 +44,7 @@ def rfc3339(time: Micros) -> str:
 
 def describe_duration(seconds: float) -> str:
     """Spell a duration as the config would, in the largest unit that keeps it whole."""
-    for unit, size in (("d", 86400), ("h", 3600), ("m", 60)):
+    for unit, size in (("d", DAY_SECONDS), ("h", HOUR_SECONDS), ("m", 60)):
         if seconds >= size and seconds % size == 0:
             return f"{seconds / size:g}{unit}"
     return f"{seconds:g}s"

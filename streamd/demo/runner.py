@@ -15,14 +15,13 @@ import yaml
 from streamd.config.document import read_document
 from streamd.config.service import MqttSettings
 from streamd.core.errors import RunError
-from streamd.core.timebase import SECOND, Micros, rfc3339
+from streamd.core.timebase import DAY, Micros, rfc3339
 from streamd.demo.plant import FITTED, Snapshot, simulate
 from streamd.demo.processes import HOST, Child, broker_command, child, free_port
 from streamd.demo.screen import Screen
 from streamd.service.client import Client
 
 _HERE = Path(__file__).parent
-_DAY = 86400 * SECOND
 _STATUS_PORT = 9480
 
 
@@ -53,7 +52,7 @@ async def _show(duration: float, pace: float, listen: str | None) -> None:
         name, command = broker_command(folder, port)
         await stack.enter_context(child(name, command, folder / "broker.log")).listening_on(port)
 
-        start = time.time_ns() // 1000 // _DAY * _DAY
+        start = time.time_ns() // 1000 // DAY * DAY
         url, listen = f"mqtt://{HOST}:{port}", listen or f"{HOST}:{free_port(_STATUS_PORT)}"
         config = _town_config(start, url, listen)
         path = folder / "town.yaml"

@@ -4,11 +4,11 @@ import heapq
 from collections.abc import Callable
 from typing import NamedTuple
 
-from streamd.core.timebase import SECOND, Micros
+from streamd.core.timebase import DAY, Micros
 from streamd.engine.checks import SensorChecks
 from streamd.engine.clock import GRACE, NEVER, EventClock
 
-_LEAP = 30 * 86400 * SECOND
+_LEAP = 30 * DAY
 
 
 class _Outage(NamedTuple):

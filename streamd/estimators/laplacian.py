@@ -26,7 +26,7 @@ class _Pattern(NamedTuple):
     """Where the entries of each eliminated node begin."""
     neighbour: Offsets
     joined: Offsets
-    """For each pair of entries of each node, in order, the entry of the edge between them."""
+    """Each pair of a node's entries, in order, has here the entry of the edge between them."""
 
 
 class Factor(NamedTuple):

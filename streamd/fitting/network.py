@@ -13,7 +13,7 @@ from streamd.models.base import Frame
 from streamd.models.network.assembly import assemble
 from streamd.models.network.calibration import fit as calibration
 from streamd.models.network.calibration.file import calibration_text
-from streamd.models.network.calibration.history import History, collect
+from streamd.models.network.calibration.history import SampledHistory, collect
 from streamd.models.network.calibration.inp_out import calibrated_inp
 from streamd.models.network.calibration.review import Review, too_short
 from streamd.models.network.filter.observer import Observer
@@ -32,7 +32,7 @@ class FittedNetwork:
     settings: NetworkSettings
     observer: Observer
     units: Units
-    history: History
+    history: SampledHistory
     result: calibration.Result
     review: Review
     text: str

@@ -10,7 +10,7 @@ from streamd.core.text import rounded
 from streamd.core.timebase import rfc3339
 from streamd.models.network.calibration.coverage import Coverage, coverage
 from streamd.models.network.calibration.fit import Result
-from streamd.models.network.calibration.history import History
+from streamd.models.network.calibration.history import SampledHistory
 from streamd.models.network.calibration.review import Review
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.inp.elements import Units
@@ -36,7 +36,12 @@ def gauge_table(review: Review) -> Table:
 
 
 def report_of(
-    model: str, observer: Observer, units: Units, history: History, result: Result, review: Review
+    model: str,
+    observer: Observer,
+    units: Units,
+    history: SampledHistory,
+    result: Result,
+    review: Review,
 ) -> Report:
     plant, seen = observer.plant, coverage(result.causes, result.calibration)
     advised = [plant.network.nodes[node].id for node, _ in seen.advice]

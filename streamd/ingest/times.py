@@ -5,12 +5,10 @@ from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
 
-from streamd.core.timebase import SECOND, Micros
+from streamd.core.timebase import DAY, HOUR, SECOND, Micros
 from streamd.ingest.samples import Reason
 from streamd.ingest.values import PADDING, Unusable, show
 
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
 UNITS = {"s": SECOND, "ms": 1000, "us": 1, "min": 60 * SECOND, "h": HOUR, "d": DAY}
 LATEST = 7_258_118_400 * SECOND
 """The year 2200. With `-LATEST`, the range of times that are taken seriously."""

@@ -21,7 +21,7 @@ class Reading:
 
     value: float
     lower: float
-    """With `upper`, holds the truth at the step's time. Infinite if the sensor has no `error`."""
+    """This and `upper` hold the truth at the step's time. With no `error` they are infinite."""
     upper: float
     sigma: float
     """Zero for a sensor with neither `error` nor `sigma`, and for 0 read with a relative error."""

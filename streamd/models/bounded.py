@@ -11,7 +11,7 @@ from streamd.config.model import BoundedSettings
 from streamd.core.plain import Floats, Plain, pack, unpack
 from streamd.core.text import rounded
 from streamd.core.timebase import Micros, from_seconds
-from streamd.estimators.bounds.estimator import Estimator, Outcome
+from streamd.estimators.bounds.estimator import BoundsOutcome, Estimator
 from streamd.estimators.bounds.problem import Stage, indices
 from streamd.estimators.bounds.relax.rounds import Budget, Contradiction, Effort
 from streamd.estimators.bounds.window import Causes, Window
@@ -25,7 +25,7 @@ def estimator_for(settings: BoundedSettings) -> Estimator:
 
 @dataclass(frozen=True, slots=True)
 class Cadence:
-    """At which steps the bounds are solved, and how those that are published are narrowed."""
+    """Says at which steps the bounds are solved, and how those that are published are narrowed."""
 
     period: Micros | None = 0
     """0 for every step, and None for never."""
@@ -98,7 +98,7 @@ class BoundedModel(Model):
         """The state of the last solve, which the steps without bounds do not change."""
         self._frames: list[Frame] = []
         self._stages: dict[int, Stage] = {}
-        """By age; rebuilt from the frames when they are asked for."""
+        """The stages are keyed by age, and rebuilt from the frames when they are asked for."""
 
     @property
     def has_bounds(self) -> bool:
@@ -152,7 +152,9 @@ class BoundedModel(Model):
             return result
         return replace(result, quality="uncertain", diagnostics={**result.diagnostics, **caveats})
 
-    def _published_box(self, outcome: Outcome, allowing: Causes, budget: Budget) -> Floats | None:
+    def _published_box(
+        self, outcome: BoundsOutcome, allowing: Causes, budget: Budget
+    ) -> Floats | None:
         """What was carried may rest on a blamed cause, so then this step is solved on its own."""
         stage = self._stage_at(0)
         box = stage.box(allowing.union(*outcome.faults)) if allowing else outcome.box
@@ -163,7 +165,7 @@ class BoundedModel(Model):
         except Contradiction:
             return None
 
-    def advance(self, frame: Frame) -> Outcome:
+    def advance(self, frame: Frame) -> BoundsOutcome:
         reach = self._estimator.reach
         self._frames = [*self._frames[-1 - reach :], frame]
         self._stages = {age + 1: stage for age, stage in self._stages.items() if age < reach}
@@ -176,7 +178,7 @@ class BoundedModel(Model):
         """Occasional bounds are tested first and narrowed after, as alarms need only the test."""
         return replace(self._stage_at(age), wanted=indices())
 
-    def result(self, frame: Frame, outcome: Outcome) -> StepResult:
+    def result(self, frame: Frame, outcome: BoundsOutcome) -> StepResult:
         stage, suspects = self._stage_at(0), frozenset().union(*outcome.faults)
         uncertain = suspects or any(sensor not in frame.readings for sensor in self.sensors)
         searched, names_model = self._estimator.diagnoses, self.names_model or outcome.is_spike

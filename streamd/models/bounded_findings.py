@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from streamd.alarms.finding import Finding
 from streamd.core.intervals import ROUNDING
 from streamd.core.plain import Floats, Plain
-from streamd.estimators.bounds.estimator import Outcome
+from streamd.estimators.bounds.estimator import BoundsOutcome
 from streamd.estimators.bounds.problem import LEAK, Stage
 
 _LISTED = 6
@@ -26,7 +26,7 @@ def shown(bounds: Floats, scale: float, offset: float) -> tuple[float, float]:
 
 
 def findings(
-    model: str, stage: Stage, outcome: Outcome, *, searched: bool, names_model: bool
+    model: str, stage: Stage, outcome: BoundsOutcome, *, searched: bool, names_model: bool
 ) -> tuple[Finding, ...]:
     box, faults, leak = outcome.box, outcome.faults, outcome.leak
     if box is None:

@@ -15,7 +15,7 @@ from streamd.core.plain import Floats
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 200
-"""Of the tree, where a long sum counts too. It keeps every walk far from the recursion limit."""
+"""A long sum adds to a tree's depth too. This keeps every walk far from the recursion limit."""
 _MAX_NESTING = 40
 
 CONSTANTS = {"pi": math.pi, "e": math.e}

@@ -14,7 +14,7 @@ from streamd.core.errors import KeyPath, Problem
 from streamd.core.intervals import LARGEST
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Mask
-from streamd.estimators.kalman.filter import CorrectedFilter, Correction, Outcome, Transition
+from streamd.estimators.kalman.filter import CorrectedFilter, Correction, FilterOutcome, Transition
 from streamd.estimators.kalman.gate import RECOVERY_STEPS, Suspect
 from streamd.models.base import ModelContext, Reading
 
@@ -119,7 +119,7 @@ class SensorFilter(Persistent):
         excluded = tuple(self._sensors[suspect.sensor] for suspect in outcome.suspects)
         return FilterReport(outcome.correction, excluded, tuple(self._findings(outcome, values)))
 
-    def _findings(self, outcome: Outcome, values: Floats) -> Iterator[tuple[str, Finding]]:
+    def _findings(self, outcome: FilterOutcome, values: Floats) -> Iterator[tuple[str, Finding]]:
         for suspect in outcome.suspects:
             if suspect.faulty:
                 yield self._sensors[suspect.sensor], self._fault(suspect, values[suspect.sensor])

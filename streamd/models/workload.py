@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from streamd.config.model import SteppedSettings
 from streamd.config.settings import Config
 from streamd.core.errors import Problem
-from streamd.core.timebase import from_seconds
+from streamd.core.timebase import DAY_SECONDS, HOUR_SECONDS, from_seconds
 from streamd.models.base import Model
 
 Times = Callable[[], Iterable[NDArray[np.int64]]]
@@ -23,15 +23,14 @@ _STEP = 5e-4
 _BOUNDS = 2e-3
 _IN_A_WINDOW_OF_BOUNDS = 7e-4
 _IN_A_WINDOW_OF_A_FIT = 4e-6
-_HOUR, _DAY = 3600, 86_400
 _EMPTY_GAP = 100
 _MOST_TIMES = 2**18
 
 
 def slow_settings(settings: SteppedSettings, model: Model) -> Iterator[Problem]:
     """Warn if a day of data, or filling the window, would take hours."""
-    steps = max(_DAY / settings.step, getattr(settings, "window", 0))
-    return _warning(settings, model, steps, 2 * _HOUR)
+    steps = max(DAY_SECONDS / settings.step, getattr(settings, "window", 0))
+    return _warning(settings, model, steps, 2 * HOUR_SECONDS)
 
 
 def slow_replays(config: Config, models: Mapping[str, Model], times: Times | None) -> Iterator[str]:
@@ -46,7 +45,7 @@ def slow_replays(config: Config, models: Mapping[str, Model], times: Times | Non
         lengths = gaps / from_seconds(settings.step)
         run = np.where(lengths <= (settings.max_gap if bridges else _EMPTY_GAP) + 1, lengths, 1)
         problems = (
-            _warning(settings, model, weight * float(run.sum()), _HOUR)
+            _warning(settings, model, weight * float(run.sum()), HOUR_SECONDS)
             if times
             else slow_settings(settings, model)
         )
@@ -78,6 +77,7 @@ def _warning(
         key, cure = ("window", "a shorter") if window * each > 2 * bare else ("step", "a longer")
         yield Problem(
             (key,),
-            f"{steps * settings.step / _HOUR:,.1f} h of data is {steps:,.0f} steps, which will "
-            f"take about {seconds / _HOUR:,.0f} h of processor time, or more; choose {cure} {key}",
+            f"{steps * settings.step / HOUR_SECONDS:,.1f} h of data is {steps:,.0f} steps, "
+            f"which will take about {seconds / HOUR_SECONDS:,.0f} h of processor time, or more; "
+            f"choose {cure} {key}",
         )

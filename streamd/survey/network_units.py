@@ -12,10 +12,10 @@ import numpy as np
 
 from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Floats
+from streamd.core.timebase import HOUR
 from streamd.models.base import ModelContext
 from streamd.models.network.assembly import assemble
 from streamd.models.network.filter.observer import Observer
-from streamd.models.network.filter.snapshots import HOUR
 from streamd.models.network.inp.elements import CLOSED, Network
 from streamd.models.network.inp.units import Measure, name_of, sensor_sizes
 from streamd.models.network.inp.variables import Variable

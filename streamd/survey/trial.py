@@ -10,14 +10,14 @@ from typing import Any
 
 from streamd.config.settings import Config
 from streamd.core.errors import some
-from streamd.core.timebase import SECOND, from_seconds, rfc3339, to_datetime
+from streamd.core.timebase import DAY, from_seconds, rfc3339, to_datetime
 from streamd.engine.frames import frames_of
 from streamd.estimators.bounds.relax.rounds import Budget, Contradiction
 from streamd.estimators.bounds.window import Window
 from streamd.models.base import Frame, ModelContext
 from streamd.models.network.assembly import assemble
 from streamd.models.network.bounds.compiler import Compiler
-from streamd.models.network.hydraulics.schedule import DAY, Schedule
+from streamd.models.network.hydraulics.schedule import Schedule
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.variables import REGULATORS
 from streamd.models.network.settings import NetworkSettings
@@ -101,7 +101,7 @@ def fit_to_data(
     if usual is not None and shifted is not None and shifted > max(usual + 0.03, _UNLIKE):
         chosen["start"], usual = rfc3339(found.start), shifted
     trial = _Trial(config, model | chosen | {"controls": "strict"}, network)
-    is_long = found.end - found.start >= DAY * SECOND
+    is_long = found.end - found.start >= DAY
     if is_long and steps.obeys_controls(trial.compiler(_Choice()).plant):
         chosen["controls"] = "strict"
     trial = _Trial(config, model | chosen, network)

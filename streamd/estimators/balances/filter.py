@@ -7,13 +7,7 @@ import numpy as np
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.estimators.balances.gross_errors import (
-    RELIEVED,
-    Evidence,
-    NamedBiases,
-    Verdict,
-    relieved,
-)
+from streamd.estimators.balances.gross_errors import Evidence, NamedBiases, Verdict
 from streamd.estimators.balances.prediction import Prediction
 from streamd.estimators.balances.solver import (
     Observations,
@@ -23,6 +17,7 @@ from streamd.estimators.balances.solver import (
     reconcile,
     spread_point,
 )
+from streamd.estimators.detection import CLEARED, clearing_cusum
 
 _SPIKE_STEPS = 2
 _PATIENCE = 10
@@ -39,7 +34,7 @@ class Layout:
     """The columns that play each part."""
 
     measured: Indices
-    """For each sensor."""
+    """Sensor i reads the variable measured[i]."""
     carried: Indices
     """The states, then the parameters."""
     following: Indices
@@ -58,10 +53,10 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BalanceOutcome:
     solution: Solution
     sigmas: Floats
-    """Of the variables, widened for a gross error that has not been isolated."""
+    """The variables' sigmas are widened for a gross error that has not been isolated."""
     used: Mask
     correction: float = 1.0
     is_spike: bool = False
@@ -69,7 +64,7 @@ class Outcome:
 
 
 class BalanceFilter(Persistent):
-    KEYS = "point prediction evidence named streak undecided relief suspects alternatives"
+    KEYS = "point prediction evidence named streak undecided relief=_cusum suspects alternatives"
 
     def __init__(
         self, system: System, layout: Layout, *, corrects: bool, least_shift: float | None
@@ -87,15 +82,15 @@ class BalanceFilter(Persistent):
         self._may_change = set((first_parameter + np.flatnonzero(layout.drift)).tolist())
         self._streak = 0
         """Steps in a row that each showed a gross error on their own."""
-        self._relief = 0.0
+        self._cusum = 0.0
         """The evidence that a gross error which was not isolated has gone."""
         self._undecided = 0
         self.suspects: list[int] = []
         """The causes of a lasting gross error that no one sensor explains."""
         self.alternatives: list[list[int]] = [[] for _ in range(sensors)]
-        """For each sensor that is set aside, the other causes that would have done as well."""
+        """Each sensor that is set aside lists the other causes that would have done as well."""
 
-    def step(self, readings: Readings, skipped: int, box: Floats | None) -> Outcome | None:
+    def step(self, readings: Readings, skipped: int, box: Floats | None) -> BalanceOutcome | None:
         """Return the estimate, or None if no solution is found. `box` is known to hold it."""
         prediction = self.prediction
         prediction.advance(skipped)
@@ -107,7 +102,7 @@ class BalanceFilter(Persistent):
             self.evidence.forget()
             if (solution := self._solve(readings, used, box)) is None:
                 return None
-        outcome = Outcome(solution, solution.sigmas, used)
+        outcome = BalanceOutcome(solution, solution.sigmas, used)
         unexplained = np.zeros((len(self._point), 0))
         if self._least_shift is not None:
             outcome, unexplained = self._test(outcome, readings, box, self._least_shift)
@@ -124,7 +119,7 @@ class BalanceFilter(Persistent):
         sigmas = np.hypot(solution.sigmas, np.abs(unexplained).max(axis=1, initial=0.0))
         return replace(outcome, solution=solution, sigmas=sigmas, observed=observed)
 
-    def within(self, outcome: Outcome, box: Floats | None) -> Floats:
+    def within(self, outcome: BalanceOutcome, box: Floats | None) -> Floats:
         """Return the likeliest point that satisfies the equations within the box."""
         point = outcome.solution.point
         if box is None or outcome.observed is None:
@@ -180,8 +175,8 @@ class BalanceFilter(Persistent):
         return self.evidence.response(direct, self._by_prediction(by_row))
 
     def _test(
-        self, outcome: Outcome, readings: Readings, box: Floats | None, least_shift: float
-    ) -> tuple[Outcome, Floats]:
+        self, outcome: BalanceOutcome, readings: Readings, box: Floats | None, least_shift: float
+    ) -> tuple[BalanceOutcome, Floats]:
         """Set aside what is faulty. Also return the error that each other suspect gives."""
         evidence, solution, used = self.evidence, outcome.solution, outcome.used
         evidence.begin_step()
@@ -215,16 +210,16 @@ class BalanceFilter(Persistent):
         found = self.evidence.verdict(least, shift, is_standing=bool(self.suspects))
         if found and self._undecided:
             g = G[found.onset, :, found.causes[0]]
-            self._relief = relieved(
-                self._relief, found.sizes[found.causes[0]], float(g @ w), float(g @ g)
+            self._cusum = clearing_cusum(
+                self._cusum, found.sizes[found.causes[0]], float(g @ w), float(g @ g)
             )
         if found and (
-            self._relief >= RELIEVED or self._may_change & {*found.causes, *found.alternatives}
+            self._cusum >= CLEARED or self._may_change & {*found.causes, *found.alternatives}
         ):
             self.evidence.forget()
             found = None
         if found is None:
-            self._undecided, self._relief, self.suspects = 0, 0.0, []
+            self._undecided, self._cusum, self.suspects = 0, 0.0, []
             return None
         self._undecided += 1
         if self.suspects or self._undecided > _PATIENCE or found.strength > _PLAIN:
@@ -246,7 +241,7 @@ class BalanceFilter(Persistent):
             found.alternatives if k == sensor else each for k, each in enumerate(self.alternatives)
         ]
         self.evidence.forget()
-        self._streak, self._undecided, self._relief, self.suspects = 0, 0, 0.0, []
+        self._streak, self._undecided, self._cusum, self.suspects = 0, 0, 0.0, []
 
     def _hand_on(self, solution: Solution, used: Mask, doubt: Floats) -> None:
         following, self._point = self._layout.following, solution.point

@@ -15,18 +15,18 @@ state or parameter. A sensor is preferred to any of the others that fits about a
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Mask
+from streamd.estimators.detection import CLEARED, chi_square_limit, clearing_cusum
 
 _FALSE_ALARM_RATE = 6e-6
-"""For each step, over all causes."""
+"""This is the chance at each step, over all causes."""
 _INDEPENDENT_ONSETS = 5
 LONGEST = 128
 """Steps over which evidence is gathered."""
 _LEAD = 5.0
-"""In z^2. A cause that leads another by less cannot be told from it."""
+"""A cause whose z^2 leads another's by less cannot be told from it."""
 _SCATTER_RATE = 1 / 100
 
 
@@ -37,7 +37,7 @@ class Verdict:
     alternatives: list[int]
     """Where the causes are sensors, the other causes that fit about as well."""
     sizes: Floats
-    """Of every cause."""
+    """Every cause has a size and a sigma, whether it is listed or not."""
     sigmas: Floats
     strength: float
     """z^2, as a multiple of the limit."""
@@ -51,7 +51,7 @@ class Evidence(Persistent):
     def __init__(self, sensors: int, equations: int, carried: int) -> None:
         self._sensors, self._carried = sensors, carried
         self._causes = causes = sensors + equations + carried
-        self._limit = chdtri(1, _FALSE_ALARM_RATE / (_INDEPENDENT_ONSETS * causes))
+        self._limit = chi_square_limit(1, _FALSE_ALARM_RATE / (_INDEPENDENT_ONSETS * causes))
         # Older onsets are kept more thinly, and more so where each takes more room.
         self._density = 4 if carried else 8
         self._steps = 0
@@ -66,7 +66,7 @@ class Evidence(Persistent):
         self._score = np.zeros((0, self._causes))
         self._information = np.zeros((0, self._causes))
         self.effect = np.zeros((0, self._carried, self._causes))
-        """For each onset, the error of the prediction for a unit of each cause."""
+        """Each onset holds the error of the prediction for a unit of each cause."""
 
     def begin_step(self) -> None:
         """Add an onset at this step, and drop those that a neighbour can now stand for."""
@@ -159,42 +159,31 @@ class NamedBiases(Persistent):
     One is taken back by Page's cumulative sum of the log likelihood ratio of no bias to its bias.
     """
 
-    KEYS = "aside bias weight relief first_spread"
+    KEYS = "aside bias weight relief=_cusum first_spread"
 
     def __init__(self, sensors: int) -> None:
         self.aside: Mask = np.zeros(sensors, dtype=bool)
-        self.bias, self._weight, self._relief, self._first_spread = np.zeros((4, sensors))
+        self.bias, self._weight, self._cusum, self._first_spread = np.zeros((4, sensors))
 
     def sigma(self, sensor: int) -> float:
         return float(self._weight[sensor] ** -0.5)
 
     def name(self, sensor: int, bias: float, sigma: float) -> None:
         self.aside[sensor], self.bias[sensor], self._weight[sensor] = True, bias, sigma**-2
-        self._relief[sensor] = self._first_spread[sensor] = 0.0
+        self._cusum[sensor] = self._first_spread[sensor] = 0.0
 
     def review(self, sensor: int, offset: float, spread: float, least: float) -> None:
         """Take in a reading less the estimate without it, and the standard deviation of that."""
         bias, weight = self.bias[sensor], spread**-2
         self._first_spread[sensor] = self._first_spread[sensor] or spread
-        self._relief[sensor] = relieved(self._relief[sensor], bias, offset * weight, weight)
+        self._cusum[sensor] = clearing_cusum(self._cusum[sensor], bias, offset * weight, weight)
         is_far = abs(offset - bias) > 5 * np.hypot(spread, self.sigma(sensor))
         if is_far and abs(offset) > 3 * spread:
-            self.bias[sensor], self._weight[sensor], self._relief[sensor] = offset, weight, 0.0
+            self.bias[sensor], self._weight[sensor], self._cusum[sensor] = offset, weight, 0.0
         elif not is_far:
             self._weight[sensor] += weight - self._weight[sensor] / LONGEST
             self.bias[sensor] += weight / self._weight[sensor] * (offset - bias)
         has_faded = abs(self.bias[sensor]) < max(least / 2, 2 * self.sigma(sensor))
         # A state whose only sensor is out grows so uncertain that it can no longer check it.
         is_unchecked = spread > 3 * self._first_spread[sensor] and abs(bias) < 2 * spread
-        self.aside[sensor] = not (self._relief[sensor] >= RELIEVED or has_faded or is_unchecked)
-
-
-RELIEVED = 9.0
-
-
-def relieved(relief: float, size: float, score: float, information: float) -> float:
-    """Add one step's evidence that a cause has gone. It takes three steps at the least."""
-    # log p(w | 0) - log p(w | b) = b^2 G'G / 2 - b G'w, which also favours a change of sign
-    is_reversed = score * size < 0 and score**2 > 16 * information
-    gained = 0.0 if is_reversed else size**2 * information / 2 - size * score
-    return float(max(0.0, relief + min(gained, RELIEVED / 3)))
+        self.aside[sensor] = not (self._cusum[sensor] >= CLEARED or has_faded or is_unchecked)

@@ -24,9 +24,9 @@ _ATTEMPTS = 12
 @dataclass(frozen=True)
 class Classification:
     observable: Mask
-    """For each variable."""
+    """There is one entry for each variable."""
     redundant: Mask
-    """For each sensor."""
+    """There is one entry for each sensor."""
 
 
 def classify(

@@ -11,7 +11,7 @@ import numpy as np
 from streamd.core.plain import Floats, Mask
 
 _NEGLIGIBLE = 1e-8
-"""Of a singular value or a coefficient, once rows and columns are scaled to one."""
+"""A smaller singular value or coefficient is zero, once rows and columns are scaled to one."""
 _FINEST = 1e-6
 """The scale of a variable that is known exactly, as a share of its size."""
 

@@ -17,9 +17,9 @@ from streamd.estimators.balances.projection import Projection, least_distance
 
 _ITERATIONS = 60
 _TOLERANCE = 1e-7
-"""Of an imbalance, in roughly its standard deviations."""
+"""An imbalance may be this large, in roughly its standard deviations."""
 _SETTLED = 3e-4
-"""Of a step, in the same measure. The next would be smaller still."""
+"""A step this short, in the same measure, is the last. The next would be smaller still."""
 _ACCEPTABLE = 1e-2
 _CENTRING_ITERATIONS = 4
 _LASTING = 2.0
@@ -66,9 +66,9 @@ class Solution:
     """Its rows are the equations and then the observations."""
 
     point: Floats
-    """Within all limits."""
+    """The point lies within all limits."""
     mean: Floats
-    """Without the limits, as a filter must carry it lest they count again at every step."""
+    """The mean ignores the limits, or a filter would count them again at every step."""
     root: Floats
     """root root' is the covariance."""
     gain: Floats

@@ -219,7 +219,7 @@ class Smooth(Curve):
     def derivative(self, x: Floats) -> Floats: ...
 
     def inflections(self) -> Sequence[Floats | float]:
-        """In rising order."""
+        """Return the points of inflection in rising order."""
         return ()
 
     def support(self, lower: Floats, upper: Floats, slope: Floats) -> Box:

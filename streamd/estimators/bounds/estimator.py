@@ -28,9 +28,9 @@ _BETWEEN_RESTARTS = 20
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BoundsOutcome:
     box: Floats | None
-    """For the present stage; None when nothing explains the data."""
+    """The box bounds the present stage. It is None when nothing explains the data."""
     faults: tuple[Causes, ...] = ()
     """The suspects of each cause that is at work."""
     leak: Floats | None = None
@@ -75,7 +75,7 @@ class Estimator:
         """The greatest age that `step` may ask for."""
         return max(self._length, LONGEST_EXTENSION)
 
-    def step(self, stage_at: StageAt, skipped: int = 0) -> Outcome:
+    def step(self, stage_at: StageAt, skipped: int = 0) -> BoundsOutcome:
         steps, stage = 1 + skipped, stage_at(0)
         self._step += steps
         self._sensors |= stage.sensors()
@@ -107,7 +107,7 @@ class Estimator:
             self._recursion.advance(stage_at, 1, stage_at(0).box(), Budget.of(self._effort))
         return True
 
-    def _advance(self, stage_at: StageAt, steps: int, budget: Budget) -> Outcome:
+    def _advance(self, stage_at: StageAt, steps: int, budget: Budget) -> BoundsOutcome:
         if self._episodes:
             self._close_episodes(stage_at)
         if not self._episodes:
@@ -118,7 +118,7 @@ class Estimator:
         episode = self._episodes[-1]
         if not episode.groups:
             if episode.snapshots[0].agreed:
-                return Outcome(None)
+                return BoundsOutcome(None)
             self._episodes.clear()
             return self._open_episode(stage_at, budget)
         window = self._recursion.window(stage_at, self._review(stage_at(0)), steps)
@@ -130,18 +130,18 @@ class Estimator:
             return self._give_up()
         return self._open_episode(stage_at, Budget.of(self._effort))
 
-    def _healthy(self, box: Floats, budget: Budget) -> Outcome:
+    def _healthy(self, box: Floats, budget: Budget) -> BoundsOutcome:
         self._snapshots = thinned(self._snapshots, Snapshot(self._step, self._recursion.carry))
-        return Outcome(box, exhausted=budget.exhausted)
+        return BoundsOutcome(box, exhausted=budget.exhausted)
 
-    def _end_spike(self, stage_at: StageAt, steps: int) -> Outcome | None:
+    def _end_spike(self, stage_at: StageAt, steps: int) -> BoundsOutcome | None:
         spike, budget = self._spike, Budget.of(self._effort)
         if spike is None or (box := spike.end(stage_at, steps, self._suspects(), budget)) is None:
             return None
         self._recursion, self._spike, self._episodes, self._usable = spike.recursion, None, [], 0
         return self._healthy(box, budget)
 
-    def _with_spike(self, outcome: Outcome, stage_at: StageAt, steps: int) -> Outcome:
+    def _with_spike(self, outcome: BoundsOutcome, stage_at: StageAt, steps: int) -> BoundsOutcome:
         """Start or follow the hypothesis of a spike, beside the diagnosis."""
         stage, episode, spike, self._spike = stage_at(0), self._episodes[0], self._spike, None
         budget = Budget.of(self._effort if self._review(stage) > LONGEST else "fast")
@@ -175,7 +175,9 @@ class Estimator:
 
     def _review(self, stage: Stage) -> int:
         """The number of past steps that diagnosis looks at."""
-        affordable = max(_REVIEW_COLUMNS // len(stage.lower), stage.is_linear * len(stage.states))
+        affordable = max(
+            _REVIEW_COLUMNS // len(stage.lower), len(stage.states) if stage.is_linear else 0
+        )
         return max(self._length, min(affordable, LONGEST_EXTENSION), 1)
 
     def _recent(self, stage_at: StageAt, length: int) -> list[Stage]:
@@ -184,7 +186,7 @@ class Estimator:
     def _suspects(self, but: Episode | None = None) -> Causes:
         return frozenset().union(*(e.suspects for e in self._episodes if e is not but))
 
-    def _open_episode(self, stage_at: StageAt, budget: Budget) -> Outcome:
+    def _open_episode(self, stage_at: StageAt, budget: Budget) -> BoundsOutcome:
         if not self.diagnoses:
             return self._give_up()
         stage, standing = stage_at(0), self._suspects()
@@ -200,10 +202,10 @@ class Estimator:
                 return self._accept(found, budget)
         return self._give_up()
 
-    def _accept(self, found: Explanations, budget: Budget) -> Outcome:
+    def _accept(self, found: Explanations, budget: Budget) -> BoundsOutcome:
         self._episodes[-1].groups = found.groups
         self._recursion.keep(found.window, self._review(found.window.stages[-1]))
-        return Outcome(
+        return BoundsOutcome(
             found.window.boxes[-1],
             tuple(episode.suspects for episode in self._episodes),
             found.leak,
@@ -211,11 +213,11 @@ class Estimator:
             is_recovering=all(episode.predicted for episode in self._episodes),
         )
 
-    def _give_up(self) -> Outcome:
+    def _give_up(self) -> BoundsOutcome:
         self._recursion, self._spike = Recursion(self._length), None
         self._episodes = [Episode(self._step, [], [Snapshot(self._step - 1, None)])]
         self._snapshots = [Snapshot(self._step, None)]
-        return Outcome(None)
+        return BoundsOutcome(None)
 
     def _close_episodes(self, stage_at: StageAt) -> None:
         stages = self._recent(stage_at, self._review(stage_at(0)))

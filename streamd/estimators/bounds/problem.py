@@ -92,7 +92,7 @@ class Caveat:
     """Subjects for which the model may not hold, each if its column gets as low as a limit."""
 
     key: str
-    """Under which the diagnostics list them."""
+    """The diagnostics list them under this key."""
     subjects: Sequence[str]
     columns: Indices
     limits: Floats
@@ -117,7 +117,7 @@ class Depth(IntEnum):
     ROUGH = 0
     FINE = 1
     WEIGHED = 2
-    """With the readings weighed against each other, as a linear program does."""
+    """The readings are weighed against each other, as a linear program does."""
 
 
 class Sweeper(Protocol):
@@ -140,7 +140,7 @@ class Screen(Protocol):
 
     @property
     def zones(self) -> Indices:
-        """For each leak, a number that it shares with those that can be tested in one box."""
+        """Give each leak a number that it shares with those that can be tested in one box."""
 
     @property
     def total(self) -> int:

@@ -24,7 +24,7 @@ class Recursion:
         self._plain_carry = carry
         """What a window of zero would carry. No window gives wider bounds, as it starts there."""
         self._boxes: list[tuple[int, Floats]] = []
-        """Of the latest steps, each with the layout of its stage."""
+        """These are the boxes of the latest steps, each with the layout of its stage."""
 
     def advance(self, stage_at: StageAt, steps: int, box: Floats, budget: Budget) -> Floats:
         """Narrow the present stage's box, `steps` after the last one.

@@ -35,7 +35,7 @@ class Gains:
     whiten: Floats
     """(T, m, m): takes the innovations to independent ones of unit variance."""
     log_det: float
-    """Of their covariance, summed over the steps."""
+    """This is the log determinant of their covariance, summed over the steps."""
     variances: Floats
     """(T, m), of H x after the update."""
 

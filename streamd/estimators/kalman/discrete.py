@@ -1,4 +1,4 @@
-"""From continuous time to steps, exactly, and stable for any length of step."""
+"""Discretises a continuous model exactly, and stably for any length of step."""
 
 import math
 

@@ -62,7 +62,7 @@ class Transition:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class FilterOutcome:
     correction: float
     """S."""
     suspects: list[Suspect]
@@ -96,7 +96,7 @@ class CorrectedFilter(Persistent):
 
     def step(
         self, transition: Transition | None, readings: Floats, sigmas: Floats, gated: Mask
-    ) -> Outcome:
+    ) -> FilterOutcome:
         """Predict, unless this is the step after `start`, and update with the readings present.
 
         A missing reading is NaN. Only the `gated` sensors may be set aside.
@@ -133,7 +133,7 @@ class CorrectedFilter(Persistent):
         e[weight < 1] = np.nan
         residual = np.where(weight < 1, np.nan, readings / sigmas - H @ self.mean)
         self.noise.learn(e, residual, correcting=self.test.correcting)
-        return Outcome(S, suspects)
+        return FilterOutcome(S, suspects)
 
     def _predict(self, transition: Transition | None) -> tuple[Floats, Floats, Floats]:
         """Return A P A', A P A' + Q, and the shape of the `noise` correction."""

@@ -1,15 +1,9 @@
 """Gross-error detection on the innovations: telling a broken sensor from a wrong model.
 
-With C the covariance of the innovations e, the measurement test of sensor i is
-
-    d_i = (C^-1 e)_i / sqrt((C^-1)_ii)
-
-which is standard normal while all is well, and is the generalised likelihood ratio for a bias.
-
-Each reading is compared with what the model and all the other readings predict for it. A sensor
-that disagrees alone is set aside until it has agreed for a while. Sensors that disagree together
-are accepted, and the model is corrected. A sensor that no other can check is set aside only
-long enough to tell a spike from a step.
+The measurement test compares each reading with what the model and all the other readings predict
+for it. A sensor that disagrees alone is set aside until it has agreed for a while. Sensors that
+disagree together are accepted, and the model is corrected. A sensor that no other can check is set
+aside only long enough to tell a spike from a step.
 """
 
 from dataclasses import dataclass
@@ -18,6 +12,7 @@ import numpy as np
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Indices, Mask
+from streamd.estimators.detection import measurement_test, precision
 
 # Distances from the prediction, in standard deviations.
 _AGREES = 1.5
@@ -112,19 +107,21 @@ class Gate(Persistent):
         if not len(used):
             return
         e, model, noise = e[used], model[used][:, used], noise[used]
-        distances, spreads, total = _leave_one_out(e, innovation_covariance(model, noise))
+        P = precision(innovation_covariance(model, noise))
+        distances = measurement_test(P, e)
         worst = int(np.abs(distances).argmax())
         i, signed = used[worst], distances[worst]
         if abs(signed) > _PLAUSIBLE and gated[i]:
             # What is left without it says how wrong the model is at this step.
-            rest = (total - signed**2) / max(len(used) - 1, 1)
+            rest = (e @ (P @ e) - signed**2) / max(len(used) - 1, 1)
             distance = max(
                 self._jump(i, used, distances, worst), _model_free_distance(e, model, noise, worst)
             )
             distance /= np.sqrt(max(1.0, rest / 1.5))
             if distance > _WRONG or (distance > _PLAUSIBLE and signed * earlier[i] > 0):
                 self._aside[i], self._agreed[i], weight[i] = 1, 0, 0.0
-                self._offset[i], self._faulty[i] = signed * spreads[worst], distance > _GROSS
+                self._offset[i] = signed * abs(P[worst, worst]) ** -0.5
+                self._faulty[i] = distance > _GROSS
             elif distance > _WARNING:
                 # Too early to say, but a bias that is followed now could not be seen later.
                 self._warning_sign[i], weight[i] = np.sign(signed), distance**-2
@@ -177,14 +174,6 @@ def innovation_covariance(model: Floats, noise: Floats) -> Floats:
     return covariance
 
 
-def _leave_one_out(e: Floats, covariance: Floats) -> tuple[Floats, Floats, float]:
-    """Return each innovation's distance from what the others predict, the deviations that it is
-    counted in, and the chi-square of them all."""
-    precision = np.linalg.inv(covariance)
-    pull, spreads = precision @ e, np.abs(precision.diagonal()) ** -0.5
-    return pull * spreads, spreads, float(e @ pull)
-
-
 def _stands_out(distances: Floats, worst: int) -> bool:
     """Whether leaving out no other sensor would explain the disagreement about as well."""
     return bool((np.delete(distances, worst) ** 2 < distances[worst] ** 2 - 2).all())
@@ -192,7 +181,7 @@ def _stands_out(distances: Floats, worst: int) -> bool:
 
 def _model_free_distance(e: Floats, model: Floats, noise: Floats, worst: int) -> float:
     """Return a sensor's distance from the others alone, under a diffuse prior on the state."""
-    distances, _, _ = _leave_one_out(e, innovation_covariance(_DIFFUSE * model, noise))
+    distances = measurement_test(precision(innovation_covariance(_DIFFUSE * model, noise)), e)
     return abs(distances[worst]) if len(e) > 2 and _stands_out(distances, worst) else 0.0
 
 

@@ -5,10 +5,10 @@ covariance that the filter predicts (22). `used` always lists the sensors that a
 """
 
 import numpy as np
-from scipy.special import chdtri
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Indices
+from streamd.estimators.detection import chi_square_limit
 
 # The chance that one test fails at one step of a right model.
 _FALSE_ALARM_RATE = 1e-6
@@ -62,7 +62,7 @@ class SensorNoise(Persistent):
         noisier = (self._lagged > 0.25 * self._power) & (
             (self._lagged > chance) | (self.factor > 1)
         )
-        # By chance a lively plant looks like a noisy sensor for a while, so a large factor waits.
+        # By chance a fast plant looks like a noisy sensor for a while, so a large factor waits.
         certain = self._lagged > 3 * np.sqrt(rate) * self._power
         most = np.where(certain, 1 + self._power / 2, _MOST_UNCONFIRMED_FACTOR)
         self.factor = np.maximum(noisier * np.minimum(self._lagged, most), 1.0)
@@ -92,10 +92,10 @@ class InnovationTest(Persistent):
         self._hold = _SHORTEST_HOLD
         self._duty = 0.0
         counts = np.arange(1, sensors + 1)
-        self._limit = chdtri(counts, _FALSE_ALARM_RATE)
+        self._limit = chi_square_limit(counts, _FALSE_ALARM_RATE)
         # A running mean of squares has a longer tail than the chi-square of the same variance.
         freedom = counts * 0.7 * (2 - _RECENT) / _RECENT
-        self._size_limit = chdtri(freedom, _FALSE_ALARM_RATE) / freedom
+        self._size_limit = chi_square_limit(freedom, _FALSE_ALARM_RATE) / freedom
 
     @property
     def correcting(self) -> bool:

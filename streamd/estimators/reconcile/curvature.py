@@ -51,7 +51,7 @@ class Penalty:
         return np.array([[self.change(side * nudge) for nudge in nudges] for side in (1, -1)])
 
     def gradient(self) -> Floats:
-        """Of half the penalty, as is the Hessian."""
+        """Return the gradient of half the penalty. The Hessian is of that half too."""
         gradient = np.zeros(len(self._projection.equation.theta))
         gradient[: self._poles] = (self._sides[0] - self._sides[1]) / (4 * _NUDGE)
         return gradient

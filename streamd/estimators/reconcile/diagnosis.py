@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamd.core.plain import Floats
-from streamd.estimators.reconcile.equation import INPUT, OUTPUT, middle
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT
 from streamd.estimators.reconcile.tail import Tail, onward
+from streamd.estimators.robust import sampled_median
 
 HORIZON = 32
 """How many steps back the start of a fault is looked for."""
@@ -39,7 +40,7 @@ PRIOR_PENALTY = {
 _BURST = 0.7
 """How much of an unmeasured input carries over to the next step."""
 _SMALLEST = 2.5
-"""In sigmas of the sensor. A steady error below this is no fault, however certain it becomes."""
+"""A steady error below this many of the sensor's sigmas is no fault, however certain it becomes."""
 _MOST_OUTLIERS = 8
 _LEAD_IN = 8
 _SCALES = np.logspace(-1, 12, 40)[:, None]
@@ -145,7 +146,8 @@ def _is_out_of_line(tail: Tail, errors: Floats) -> Floats:
     neighbours = np.array([x[:-2], x[2:]])
     before = np.abs(x[1:-1] - neighbours).min(axis=0)
     after = np.abs(x[1:-1] - errors - neighbours).min(axis=0)
-    return np.asarray(after < np.maximum(before, 3 * middle(np.abs(np.diff(x)))), dtype=float)
+    usual = sampled_median(np.abs(np.diff(x)))
+    return np.asarray(after < np.maximum(before, 3 * usual), dtype=float)
 
 
 def _strays(

@@ -16,7 +16,8 @@ import numpy as np
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats
-from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Equation, Record, recurse
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Equation, PairRecord, recurse
+from streamd.estimators.robust import mad_sigma
 
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 48, 2000
 _BLOCKS_TO_RAISE, _BLOCKS_TO_CLEAR = 3, 2
@@ -27,7 +28,7 @@ _BRIDGED = 3
 """Steps for which a missing input is held."""
 
 
-def simulated(equation: Equation, z: Floats, record: Record) -> Floats:
+def simulated(equation: Equation, z: Floats, record: PairRecord) -> Floats:
     """Return the output of one event from its input alone, starting from its first outputs."""
     # Running the model from the input alone is the same as taking its imbalances out of y.
     imbalance = equation.imbalance(z, record.basis) * record.active(equation.structure)
@@ -61,14 +62,14 @@ class Usual:
 
 
 @dataclass(frozen=True)
-class History:
+class Trends:
     usual: Usual
     offset_trend: float
     """The change from the first block to the last, if it is a drift, and otherwise zero."""
     gain_trend: float
 
 
-def history_of(events: Sequence[tuple[Floats, Floats]], sigma: float, length: int) -> History:
+def history_of(events: Sequence[tuple[Floats, Floats]], sigma: float, length: int) -> Trends:
     """Take the output, NaN where unsound, and its simulation, for each event in order of time."""
     y, s = np.hstack([np.array(event)[:, ~np.isnan(event[0])] for event in events])
     parts = np.array_split(np.arange(len(y)), max(len(y) // length, 1))
@@ -76,12 +77,12 @@ def history_of(events: Sequence[tuple[Floats, Floats]], sigma: float, length: in
     offset_trend, offsets = _trend(offsets, _LEAST_SIGMAS * sigma)
     gain_trend, gains = _trend(gains, _LEAST_GAIN)
     errors = y - s - np.linspace(-0.5, 0.5, len(y)) * (offset_trend + gain_trend * (s - s.mean()))
-    noise = max(sigma, 1.4826 * float(np.median(np.abs(errors))))
+    noise = max(sigma, mad_sigma(errors))
     offset_limit = max(_LEAST_SIGMAS * noise, _CHANCE * _size(offsets))
     usual = Usual(
         float(np.median(s)), noise, offset_limit, max(_LEAST_GAIN, _CHANCE * _size(gains))
     )
-    return History(usual, offset_trend, gain_trend)
+    return Trends(usual, offset_trend, gain_trend)
 
 
 def _size(values: Floats) -> float:
@@ -104,7 +105,7 @@ def _trend(values: Floats, least: float) -> tuple[float, Floats]:
 
 
 class DriftMonitor(Persistent):
-    KEYS = "inputs outputs rows unsettled missed runs calm offset gain standing"
+    KEYS = "inputs outputs rows unsettled missed runs calm=_good_blocks offset gain standing"
 
     def __init__(self, reference: Equation, usual: Usual, length: int) -> None:
         self.reference, self.usual, self._length = reference, usual, length
@@ -113,7 +114,7 @@ class DriftMonitor(Persistent):
         self._outputs = np.full(structure.poles, np.nan)
         """Both the newest first."""
         self._rows = np.zeros((0, 2))
-        self._unsettled, self._missed, self._calm = length, 0, 0
+        self._unsettled, self._missed, self._good_blocks = length, 0, 0
         self._runs = np.zeros(2)
         """Blocks in a row whose offset, and whose gain, is beyond its limit; signed."""
         self.offset = self.gain = 0.0
@@ -148,10 +149,10 @@ class DriftMonitor(Persistent):
                 side = math.copysign(abs(size) > share * limits[k], size)
                 self._runs[k] = self._runs[k] + side if self._runs[k] * side > 0 else side
         self.offset, self.gain = offset, self.gain if math.isnan(gain) else gain
-        self._calm = 0 if self._runs.any() else self._calm + 1
+        self._good_blocks = 0 if self._runs.any() else self._good_blocks + 1
         if np.abs(self._runs).max() >= _BLOCKS_TO_RAISE:
             self.standing = self.standing or 1
-        elif self._calm >= _BLOCKS_TO_CLEAR:
+        elif self._good_blocks >= _BLOCKS_TO_CLEAR:
             self.standing = 0
 
     @property

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from streamd.core.plain import Floats, Mask
+from streamd.estimators.robust import sampled_median
 
 INPUT, OUTPUT = 0, 1
 
@@ -44,7 +45,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Record:
+class PairRecord:
     """Readings at equal steps, of one event or of several laid end to end."""
 
     readings: Floats
@@ -71,7 +72,7 @@ class Record:
         )
 
     @classmethod
-    def join(cls, events: "list[Record]") -> Self:
+    def join(cls, events: "list[PairRecord]") -> Self:
         return cls(
             np.hstack([event.readings for event in events]),
             np.hstack([event.variances for event in events]),
@@ -102,7 +103,7 @@ class Record:
     @cached_property
     def noise(self) -> Floats:
         """(2,), the usual variance of each sensor."""
-        return np.array([middle(row) for row in self.variances])
+        return np.array([sampled_median(row) for row in self.variances])
 
     @cached_property
     def vague(self) -> Floats:
@@ -206,12 +207,6 @@ def recurse(a: Floats | list[float], drive: Floats) -> Floats:
     bands[0], bands[1:] = 1.0, -np.asarray(a)[:, None]
     response: Floats = lapack.dtbtrs(bands, drive.T, uplo="L", diag="U")[0].T
     return response
-
-
-def middle(values: Floats) -> float:
-    """Return about the median, from an even sample of a long array; zero if it is empty."""
-    sample = values[:: len(values) // 2000 | 1]
-    return float(np.partition(sample, len(sample) // 2)[len(sample) // 2]) if len(sample) else 0.0
 
 
 def inverse(matrix: Floats) -> Floats:

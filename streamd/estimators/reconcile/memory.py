@@ -13,7 +13,7 @@ from streamd.estimators.reconcile.projection import Projection
 from streamd.estimators.reconcile.solver import Prior, Solution
 
 WINDOWS = 10
-"""Over how many windows of excited data the memory fades."""
+"""The memory fades over this many windows of excited data."""
 
 
 @dataclass(frozen=True)

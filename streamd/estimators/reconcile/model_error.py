@@ -11,8 +11,9 @@ import numpy as np
 
 from streamd.core.plain import Floats
 from streamd.estimators.reconcile.banded import Cholesky
-from streamd.estimators.reconcile.equation import INPUT, Record, Structure, lagged, middle, recurse
+from streamd.estimators.reconcile.equation import INPUT, PairRecord, Structure, lagged, recurse
 from streamd.estimators.reconcile.projection import Projection
+from streamd.estimators.robust import sampled_median
 
 PARTS = ("constant", "output", "input", "earlier_input")
 _BRIEFLY, _FOR_LONGER = 2.0, 16.0
@@ -32,14 +33,14 @@ class ErrorStatistics:
     """Degrees of freedom by which a coefficient errs on the large side while data are few."""
 
 
-def shapes(record: Record, structure: Structure) -> Floats:
+def shapes(record: PairRecord, structure: Structure) -> Floats:
     """Return the four shapes, (4, N)."""
     x, y = record.filled
-    away = (x - middle(x[record.present[INPUT]])) * record.present[INPUT]
+    away = (x - sampled_median(x[record.present[INPUT]])) * record.present[INPUT]
     # One step ahead of the first b: real responses do not keep to a whole number of steps.
     sources = np.array([y - y[0], lagged(away**2, structure.delay)])
     brief, longer = (recurse([1 - 1 / steps], sources / steps) for steps in (_BRIEFLY, _FOR_LONGER))
-    quiet = middle(sources[0, longer[1] <= middle(longer[1])])
+    quiet = sampled_median(sources[0, longer[1] <= sampled_median(longer[1])])
     # The lesser level: a rise that no input explains must not at once widen its own tolerance.
     level = lagged(np.minimum((brief[0] - quiet) ** 2, (longer[0] - quiet) ** 2), 1)
     return np.array([np.ones(len(record)), level, brief[1], longer[1]])
@@ -84,7 +85,8 @@ def improve(
     wanted = (past.squares + coefficients * (seen + tiny)) / (past.counts + freedom + tiny)
     wanted = np.clip(wanted, coefficients / 10, coefficients * 10)
     # A part that has died out could never grow back.
-    floor = first_guess(shape, 1e-6 * middle(projection.factor.pivots[projection.data.active]))
+    pivots = projection.factor.pivots[projection.data.active]
+    floor = first_guess(shape, 1e-6 * sampled_median(pivots))
     drive = (_MOST_OF_DRIVE * np.abs(projection.equation.b).sum()) ** 2
     wanted = np.minimum(np.maximum(wanted, floor), [np.inf, _MOST_OF_OUTPUT**2, drive, drive])
     change = (wanted - coefficients) / np.maximum(wanted + coefficients, 1e-300) * 2

@@ -1,4 +1,4 @@
-"""For given parameters: the true input and output that lie nearest to the readings.
+"""Finds the true input and output that lie nearest to the readings, for given parameters.
 
 With V the covariance of the readings and Q that of the model error,
 

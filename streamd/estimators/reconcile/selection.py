@@ -10,11 +10,12 @@ from scipy.linalg import LinAlgError
 
 from streamd.estimators.reconcile import outliers, start
 from streamd.estimators.reconcile.drift import simulated
-from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Record, Structure, middle
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT, PairRecord, Structure
 from streamd.estimators.reconcile.solver import Method, Search, Solution, solve
+from streamd.estimators.robust import sampled_median
 
 _PRICE = 2.0
-"""Of a parameter, in units of log N. The Bayesian criterion has 1, for a model that is right."""
+"""A parameter costs this many times log N. The Bayesian criterion has 1, for a right model."""
 _AS_GOOD = 0.002
 """A smaller difference in the share that is explained does not count."""
 _SEARCHED_STEPS = 1500
@@ -67,7 +68,7 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
     """
     left, order = [each for each in candidates if np.isfinite(each.score)], []
     while left:
-        merits = [each.explained - 5 * _AS_GOOD * (not each.is_stable) for each in left]
+        merits = [each.explained - (0 if each.is_stable else 5 * _AS_GOOD) for each in left]
         good = [e for e, merit in zip(left, merits, strict=True) if merit >= max(merits) - _AS_GOOD]
         order.append(min(good, key=lambda each: (not each.is_stable, each.score)))
         left.remove(order[-1])
@@ -75,7 +76,7 @@ def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def search(
-    record: Record, method: Method, limits: tuple[int, int], tell: Callable[[Candidate], None]
+    record: PairRecord, method: Method, limits: tuple[int, int], tell: Callable[[Candidate], None]
 ) -> list[Candidate]:
     """Try orders and delays up to the `limits`, and return the candidates as `ranked` does.
 
@@ -84,7 +85,7 @@ def search(
     """
     most_order, most_delay = limits
     most_delay = min(most_delay, (int(record.position.max()) + 1) // 5)
-    record = _liveliest(record, max(_SEARCHED_STEPS, 10 * most_delay))
+    record = _most_excited(record, max(_SEARCHED_STEPS, 10 * most_delay))
     delays = _likely_delays(_common(record, most_delay + 2), most_delay)
     # Every structure is judged on the same steps, or the one that skips a bad start would win.
     most_delay = min(most_delay, max(delays, default=0) + 2 * most_order)
@@ -101,22 +102,23 @@ def search(
     return ranked(tried.values())
 
 
-def _liveliest(record: Record, steps: int) -> Record:
+def _most_excited(record: PairRecord, steps: int) -> PairRecord:
     """Return the stretch in which the input moves most while the output is read."""
     if len(record) <= steps:
         return record
     moves = np.abs(np.diff(record.filled[INPUT], prepend=record.filled[INPUT, 0]))
-    moves = np.minimum(moves, 10 * middle(moves[moves > 0])) ** 2 * record.present.all(axis=0)
+    moves = np.minimum(moves, 10 * sampled_median(moves[moves > 0])) ** 2
+    moves *= record.present.all(axis=0)
     totals = np.cumsum(np.append(0.0, moves))
     first = int(np.argmax(totals[steps:] - totals[:-steps]))
     return record.part(first, first + steps)
 
 
-def _common(record: Record, reach: int) -> Record:
+def _common(record: PairRecord, reach: int) -> PairRecord:
     return replace(record, broken=record.broken | (record.position < reach))
 
 
-def _likely_delays(record: Record, most: int) -> list[int]:
+def _likely_delays(record: PairRecord, most: int) -> list[int]:
     record = record.without(outliers.obvious(record))
     scores = {}
     for delay in range(most + 1):
@@ -126,7 +128,7 @@ def _likely_delays(record: Record, most: int) -> list[int]:
     return sorted(scores, key=scores.__getitem__)[:3]
 
 
-def _attempt(record: Record, method: Method) -> Candidate:
+def _attempt(record: PairRecord, method: Method) -> Candidate:
     structure = method.structure
     if start.usable(record, structure) >= start.needed(structure.size + len(record.basis)):
         with suppress(LinAlgError):

@@ -15,7 +15,7 @@ from scipy.linalg import LinAlgError
 from streamd.core.plain import Floats, Mask
 from streamd.estimators.reconcile import model_error, outliers, start
 from streamd.estimators.reconcile.curvature import Curvature, Penalty
-from streamd.estimators.reconcile.equation import INPUT, Equation, Record, Structure, inverse
+from streamd.estimators.reconcile.equation import INPUT, Equation, PairRecord, Structure, inverse
 from streamd.estimators.reconcile.model_error import ErrorStatistics
 from streamd.estimators.reconcile.projection import Projection, Weighted
 
@@ -43,7 +43,7 @@ class Method:
     larger b, as a way to explain the output's own noise.
     """
 
-    def weigh(self, record: Record, model_variance: Floats) -> Weighted:
+    def weigh(self, record: PairRecord, model_variance: Floats) -> Weighted:
         """Return the record with its weights, before any outlier is set aside."""
         variances = np.where(record.present, record.variances, record.vague)
         if self.exact_at_rest:
@@ -97,7 +97,7 @@ class Search:
 
 @dataclass(frozen=True)
 class Solution:
-    record: Record
+    record: PairRecord
     projection: Projection
     cleaned: Projection
     """The same with outliers left out and all other samples at full weight."""
@@ -160,7 +160,7 @@ class Solution:
         return self.curvature(prior).covariance(self._hessians[2])
 
 
-def solve(record: Record, method: Method, search: Search | None = None) -> Solution:
+def solve(record: PairRecord, method: Method, search: Search | None = None) -> Solution:
     """Fit a record. Raises LinAlgError if its numbers defeat the arithmetic."""
     search = search or Search()
     with np.errstate(all="ignore"):
@@ -177,7 +177,7 @@ def solve(record: Record, method: Method, search: Search | None = None) -> Solut
 
 class _Solver:
     def __init__(
-        self, record: Record, method: Method, search: Search, *, exact: bool = False
+        self, record: PairRecord, method: Method, search: Search, *, exact: bool = False
     ) -> None:
         self._learns_error = method.model_sigma is None and not (exact or search.hold_error)
         self._record, self._method, self._search = record, method, search

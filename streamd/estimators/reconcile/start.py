@@ -8,20 +8,20 @@ from streamd.core.plain import Floats, Mask
 from streamd.estimators.reconcile.equation import (
     INPUT,
     OUTPUT,
-    Record,
+    PairRecord,
     Structure,
     inverse,
     lagged,
-    middle,
     recurse,
     regressors,
 )
+from streamd.estimators.robust import sampled_median
 
 _SIGNIFICANT = 5.0
 _PREFILTERS = (0.0, 0.8, 0.97)
 
 
-def usable(record: Record, structure: Structure) -> int:
+def usable(record: PairRecord, structure: Structure) -> int:
     """Return about how many equations are left over once the missing samples are filled in."""
     active = record.active(structure)
     has_input = lagged(record.present[INPUT].astype(float), structure.delay + 1) > 0
@@ -33,7 +33,7 @@ def needed(parameters: int) -> int:
     return 2 * parameters + 3
 
 
-def is_excited(record: Record, structure: Structure) -> bool:
+def is_excited(record: PairRecord, structure: Structure) -> bool:
     """Say whether the input moves by more than its noise, at steps that have an equation.
 
     Its spread may show that, or its smoothness, or the output's following it: the last two hold
@@ -55,7 +55,7 @@ def is_excited(record: Record, structure: Structure) -> bool:
     return bool(is_smooth or (x @ change) ** 2 > limit * (change @ change))
 
 
-def candidates(record: Record, structure: Structure) -> Iterator[Floats]:
+def candidates(record: PairRecord, structure: Structure) -> Iterator[Floats]:
     """Yield least-squares fits to the record as it is, and through two low-pass filters.
 
     Noise in past outputs biases the first; the filters remove most of it for a slow plant.
@@ -71,10 +71,10 @@ def candidates(record: Record, structure: Structure) -> Iterator[Floats]:
 def misfit(imbalance: Floats, active: Mask) -> float:
     """Return a variance for the imbalance of the equations that a few gross errors cannot move."""
     squares = imbalance[active] ** 2
-    return float(np.minimum(squares, 100 * middle(squares)).mean())
+    return float(np.minimum(squares, 100 * sampled_median(squares)).mean())
 
 
-def _trusted(record: Record, structure: Structure) -> Mask:
+def _trusted(record: PairRecord, structure: Structure) -> Mask:
     """Return the equations that do not lean on the line drawn across a long gap."""
     near = record.present.copy()
     near[:, 1:] |= record.present[:, :-1]

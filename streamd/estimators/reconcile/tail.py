@@ -11,7 +11,7 @@ from streamd.estimators.reconcile.equation import INPUT, OUTPUT, lagged
 from streamd.estimators.reconcile.projection import Projection
 
 _CORRELATION = 0.8
-"""Between the model errors of successive steps, where they are not white."""
+"""The model errors of successive steps have this correlation, where they are not white."""
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 from streamd.config.settings import Config
 from streamd.config.source import SourceSettings
-from streamd.core.timebase import SECOND, Micros, from_seconds, rfc3339
+from streamd.core.timebase import HOUR, SECOND, Micros, from_seconds, rfc3339
 from streamd.ingest.payloads.document import parse_json
 from streamd.ingest.samples import BirthSample, EarlySample, Input, Reason, Rejection, Sample
-from streamd.ingest.times import HOUR, from_epoch, own_day_first, parse_moment
+from streamd.ingest.times import from_epoch, own_day_first, parse_moment
 from streamd.ingest.values import PADDING, Unusable, is_good_classic, is_listed, show, to_number
 
 _REMEMBERED_SENSORS = 100_000

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamd.config.settings import Config
 from streamd.core.errors import DataError
-from streamd.core.timebase import SECOND, Micros, from_datetime, to_datetime
+from streamd.core.timebase import DAY, HOUR, SECOND, Micros, from_datetime, to_datetime
 from streamd.ingest.samples import Reason
 from streamd.ingest.tables.names import loose, tidy
 from streamd.ingest.tables.numbers import is_number
@@ -18,8 +18,6 @@ from streamd.ingest.tables.sheets import Block
 from streamd.ingest.tables.time_columns import DURATION, PERIOD, TimeColumns, mostly
 from streamd.ingest.tables.zones import Stated, zone_in
 from streamd.ingest.times import (
-    DAY,
-    HOUR,
     LATEST,
     UNITS,
     from_epoch,

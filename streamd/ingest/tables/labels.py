@@ -7,13 +7,13 @@ from itertools import chain
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
+from streamd.core.timebase import DAY
 from streamd.ingest.tables.clock import NO_TIME, Clock
 from streamd.ingest.tables.layout import Layout
 from streamd.ingest.tables.names import Catalog, loose, tidy
 from streamd.ingest.tables.numbers import is_reading, roughly
 from streamd.ingest.tables.sheets import Block
 from streamd.ingest.tables.time_columns import is_moment, is_time_name, squeeze
-from streamd.ingest.times import DAY
 
 _PLACE = "site|station|device|dev|node|location|host|serial|asset|entity"
 _THING = (

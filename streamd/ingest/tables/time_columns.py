@@ -7,11 +7,11 @@ from functools import lru_cache, reduce
 from itertools import islice, product, takewhile
 from typing import NamedTuple
 
-from streamd.core.timebase import SECOND, Micros
+from streamd.core.timebase import DAY, HOUR, SECOND, Micros
 from streamd.ingest.tables.names import loose, tidy
 from streamd.ingest.tables.numbers import is_number
 from streamd.ingest.tables.units import split_unit
-from streamd.ingest.times import DAY, HOUR, from_epoch, has_zone, own_day_first, parse_moment
+from streamd.ingest.times import from_epoch, has_zone, own_day_first, parse_moment
 from streamd.ingest.values import Unusable
 
 DURATION = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?")

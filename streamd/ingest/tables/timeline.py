@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamd.core.errors import DataError
-from streamd.core.timebase import to_datetime
+from streamd.core.timebase import DAY, HOUR, to_datetime
 from streamd.ingest.samples import Reason, Rejection
 from streamd.ingest.tables.clock import Clock
 from streamd.ingest.tables.spool import Records, join
-from streamd.ingest.times import DAY, HOUR, LATEST, has_zone
+from streamd.ingest.times import LATEST, has_zone
 
 Integers = NDArray[np.int64]
 _UNKNOWN = -1

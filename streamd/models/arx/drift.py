@@ -48,9 +48,9 @@ class DriftWatch:
             self._monitor.step(newest.readings[:, 0], newest.basis[:, 0], skipped)
             return
         progress, size = learner.progress, self._settings.window
-        is_ripe = (progress.age or 0) >= size and len(window) >= _FULL * size
+        is_full = (progress.age or 0) >= size and len(window) >= _FULL * size
         if (
-            is_ripe
+            is_full
             and learner.estimate
             and progress.status == "learning"
             and not progress.since_fit

@@ -12,8 +12,8 @@ from streamd.core.errors import DataError
 from streamd.core.plain import Floats
 from streamd.core.timebase import Micros
 from streamd.estimators.reconcile import start
-from streamd.estimators.reconcile.drift import History, block_length, history_of, simulated
-from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Record, Structure, inverse
+from streamd.estimators.reconcile.drift import Trends, block_length, history_of, simulated
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT, PairRecord, Structure, inverse
 from streamd.estimators.reconcile.model_error import persistence
 from streamd.estimators.reconcile.selection import Candidate, ranked, search
 from streamd.estimators.reconcile.solver import Method, Solution, solve
@@ -28,7 +28,7 @@ _MOST_TRIED = 6
 class Event:
     source: str
     times: list[Micros]
-    record: Record
+    record: PairRecord
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Fit:
         )
 
     @cached_property
-    def history(self) -> History | None:
+    def history(self) -> Trends | None:
         """How the fit strays through the record; None for a plant too slow to tell."""
         if (length := block_length(self.solution.projection.equation)) is None:
             return None
@@ -215,15 +215,15 @@ def _method(settings: ArxSettings) -> Method:
     return replace(settings.method, exact_at_rest=settings.robust or settings.model_sigma != 0)
 
 
-def _joined(events: list[Event]) -> Record:
+def _joined(events: list[Event]) -> PairRecord:
     """Lay the events end to end, each without its last input, which no output has felt yet."""
-    record = Record.join([event.record for event in events])
+    record = PairRecord.join([event.record for event in events])
     readings = record.readings.copy()
     readings[INPUT, np.append(record.position[1:] == 0, True)] = np.nan
     return replace(record, readings=readings)
 
 
-def _check(settings: ArxSettings, pair: Pair, record: Record) -> None:
+def _check(settings: ArxSettings, pair: Pair, record: PairRecord) -> None:
     structure, count = settings.structure, len(settings.parameter_names)
     usable, needed = start.usable(record, structure), start.needed(count)
     if usable < needed:

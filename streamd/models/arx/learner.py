@@ -10,9 +10,10 @@ from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
 from streamd.estimators.reconcile import start
 from streamd.estimators.reconcile.diagnosis import HORIZON
-from streamd.estimators.reconcile.equation import INPUT, Equation, Record, inverse, middle
+from streamd.estimators.reconcile.equation import INPUT, Equation, PairRecord, inverse
 from streamd.estimators.reconcile.model_error import persistence
 from streamd.estimators.reconcile.solver import Guess, Search, Solution, solve
+from streamd.estimators.robust import sampled_median
 from streamd.models.arx.parameters import ParameterEstimate
 from streamd.models.arx.settings import ArxSettings
 from streamd.models.arx.window import Window
@@ -95,7 +96,8 @@ class Learner:
         """Fit the window. If it is full its oldest steps go into memory; to `empty` it, all."""
         progress = self.progress
         progress.since_fit, progress.leverage = 0, 0.0
-        leaving = len(window) if empty else self._stride * (len(window) >= self._settings.window)
+        stride = self._stride if len(window) >= self._settings.window else 0
+        leaving = len(window) if empty else stride
         record = window.record(window.faulty)
         usable = start.usable(record, self._structure)
         if self.estimate is None and self._can_begin(record, usable):
@@ -111,19 +113,21 @@ class Learner:
                 progress.status = "not_converged"
         window.drop(leaving)
 
-    def _can_begin(self, record: Record, usable: int) -> bool:
+    def _can_begin(self, record: PairRecord, usable: int) -> bool:
         if self._settings.initial:
             return bool(record.present.any(axis=1).all())
         return usable >= self._needed
 
-    def _fit(self, window: Window, record: Record, known: ParameterEstimate, leaving: int) -> None:
+    def _fit(
+        self, window: Window, record: PairRecord, known: ParameterEstimate, leaving: int
+    ) -> None:
         progress, settings = self.progress, self._settings
         accepted = record.without(window.outliers) if settings.robust else record
         if start.is_excited(accepted, self._structure):
             if progress.age is None:
                 # A faint move may have been long ago by the time that it is beyond doubt.
                 x = accepted.filled[INPUT, ::-1]
-                progress.age = int(np.argmax(np.abs(x - middle(x))))
+                progress.age = int(np.argmax(np.abs(x - sampled_median(x))))
             progress.ringing = self._settling_steps(known.theta)
         learning = progress.ringing > 0
         usable = start.usable(record, self._structure)
@@ -211,7 +215,7 @@ class Learner:
         x = record.readings[INPUT, record.present[INPUT] & ~solution.outliers[INPUT]]
         # The newest inputs have not been checked against the output yet.
         checked = x[: -self._structure.reach - HORIZON // 4]
-        progress.swing = float(np.abs(checked - middle(x)).max(initial=progress.swing))
+        progress.swing = float(np.abs(checked - sampled_median(x)).max(initial=progress.swing))
 
     def save(self) -> Plain:
         estimate = self.estimate.save() if self.estimate else None

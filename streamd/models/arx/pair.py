@@ -9,11 +9,11 @@ from streamd.core.intervals import LARGEST
 from streamd.core.plain import Floats
 from streamd.core.timebase import Micros, to_datetime
 from streamd.estimators.reconcile.baseline import basis
-from streamd.estimators.reconcile.equation import INPUT, Record, middle
+from streamd.estimators.reconcile.equation import INPUT, PairRecord
+from streamd.estimators.robust import sampled_median
 from streamd.models.arx.settings import ArxSettings
 from streamd.models.base import Frame, ModelContext
 
-"""Beyond this a reading is a logger's code for nothing, and its powers would overflow."""
 _RANGE_SIGMAS = 5.0
 
 
@@ -48,11 +48,11 @@ class Pair:
     def basis(self, day_fractions: Floats) -> Floats:
         return basis(self._settings.baseline, self._settings.waves, day_fractions)
 
-    def record(self, frames: list[Frame]) -> Record:
+    def record(self, frames: list[Frame]) -> PairRecord:
         """Return the record of frames that follow one another."""
         values, variances = np.array([self.read(frame) for frame in frames]).transpose(1, 2, 0)
         functions = self.basis(self.day_fractions(frame.time for frame in frames))
-        return Record.of(values.copy(), positive(variances, values), functions)
+        return PairRecord.of(values.copy(), positive(variances, values), functions)
 
     def amount(self, signal: int, value: float) -> str:
         number = f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
@@ -70,7 +70,7 @@ def positive(variances: Floats, readings: Floats) -> Floats:
     for signal, row in enumerate(mended):
         stated = row > 0
         if stated.any():
-            usual = middle(row[stated])
+            usual = sampled_median(row[stated])
             row[np.isnan(row)] = usual
             np.maximum(row, 1e-4 * usual, out=row)
         else:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamd.core.plain import Floats, Plain, pack, unpack
-from streamd.estimators.reconcile.equation import INPUT, OUTPUT, Record, inverse
+from streamd.estimators.reconcile.equation import INPUT, OUTPUT, PairRecord, inverse
 from streamd.estimators.reconcile.memory import Memory
 from streamd.estimators.reconcile.model_error import PARTS, ErrorStatistics
 from streamd.estimators.reconcile.solver import Prior
@@ -28,11 +28,11 @@ class ParameterEstimate:
     """The coefficients of the model error."""
     memory: Memory
     white: float = 1.0
-    """With `lasting`, how healthy innovations have behaved; see `ExtraVariance`."""
+    """This and `lasting` say how healthy innovations have behaved; see `ExtraVariance`."""
     lasting: float = 0.0
 
     @classmethod
-    def at_start(cls, settings: ArxSettings, record: Record) -> Self:
+    def at_start(cls, settings: ArxSettings, record: PairRecord) -> Self:
         """Return what the config says, on the scale of the first readings."""
         poles, inputs = settings.orders
         noise = np.sqrt(record.noise)

@@ -17,6 +17,7 @@ from streamd.config.values import (
     parse_number,
 )
 from streamd.core.errors import Problem, SettingsError
+from streamd.core.timebase import DAY_SECONDS
 from streamd.estimators.reconcile import start
 from streamd.estimators.reconcile.baseline import Baseline, basis_size
 from streamd.estimators.reconcile.equation import Structure
@@ -24,7 +25,6 @@ from streamd.estimators.reconcile.solver import Method
 from streamd.models.base import ModelContext
 
 MOST_ORDER = 12
-_DAY = 86400
 
 
 def _model_sigma(raw: object) -> float | Literal["auto"]:
@@ -70,11 +70,11 @@ class ModelError(Settings):
     """The standard deviation of the model error in one step, in parts that add as squares."""
 
     constant: NonNegative = 0.0
-    """In the output's unit."""
+    """This part is in the output's unit."""
     output: NonNegative = 0.0
-    """For each unit that the output is from its usual level."""
+    """This part applies for each unit that the output is from its usual level."""
     input: NonNegative = 0.0
-    """For each unit that the input is from its usual level."""
+    """This part applies for each unit that the input is from its usual level."""
     earlier_input: NonNegative = 0.0
     """The same for the input of the last 16 steps or so."""
 
@@ -83,7 +83,7 @@ class Initial(Settings):
     parameters: dict[str, Parameter]
     """a1.., b1.. and, if known, baseline and its harmonics cos1, sin1.."""
     correlation: list[list[float]] | None = None
-    """Between the errors of a1.. and b1.., in that order."""
+    """The matrix correlates the errors of a1.. and b1.., in that order."""
     model_error: ModelError | None = None
     """Where `model_sigma: auto` starts."""
 
@@ -135,7 +135,7 @@ class ArxSettings(SteppedSettings):
     @property
     def waves(self) -> int:
         """The harmonics that are slow enough to be seen at this step."""
-        return min(self.harmonics, int((_DAY / self.step - 1) // 2))
+        return min(self.harmonics, int((DAY_SECONDS / self.step - 1) // 2))
 
     @property
     def parameter_names(self) -> list[str]:

@@ -11,8 +11,7 @@ from streamd.estimators.reconcile.equation import (
     INPUT,
     OUTPUT,
     Equation,
-    Record,
-    middle,
+    PairRecord,
     regressors,
     runs_of_three,
     square_root,
@@ -20,6 +19,7 @@ from streamd.estimators.reconcile.equation import (
 from streamd.estimators.reconcile.projection import Projection
 from streamd.estimators.reconcile.solver import Method
 from streamd.estimators.reconcile.tail import ExtraVariance, Tail
+from streamd.estimators.robust import sampled_median
 from streamd.models.arx.parameters import ParameterEstimate
 from streamd.models.arx.window import Window
 
@@ -49,7 +49,7 @@ class View:
         # Tolerances rest on accepted samples, so that a bad reading cannot widen its own.
         self._distrusted = distrusted
         self.trusted = window.record(self._distrusted, self._steps)
-        self.usual_input = middle(self.trusted.readings[INPUT, self.trusted.present[INPUT]])
+        self.usual_input = sampled_median(self.trusted.readings[INPUT, self.trusted.present[INPUT]])
         # An input this far from its usual level is beyond all experience.
         self._far = max(_FAR * swing, 1e3 * self.trusted.noise[INPUT] ** 0.5) if swing else np.inf
         shape = np.ones((1, self._steps))
@@ -67,7 +67,7 @@ class View:
         return wild & ~runs_of_three(wild[:-2] & wild[1:-1] & wild[2:], len(wild))
 
     @cached_property
-    def _accepted(self) -> Record:
+    def _accepted(self) -> PairRecord:
         """The accepted input, and the output as it was estimated."""
         x, y = self.trusted.readings
         if self.trusted.present.all() and np.ptp(x) < self._far:
@@ -98,7 +98,7 @@ class View:
         gone, values = ~record.present, np.where(record.present, record.readings, accepted)
         # Beyond this an error is no plainer, and would only take the digits from its neighbours.
         reach = (1e5 * np.sqrt(trusted.noise) + 1e2 * np.ptp(accepted[:, :-1], axis=1))[:, None]
-        usual = np.array([[self.usual_input], [middle(accepted[OUTPUT])]])
+        usual = np.array([[self.usual_input], [sampled_median(accepted[OUTPUT])]])
         values = np.clip(values, usual - reach, usual + reach)
         if not np.array_equal(record.broken, broken[part]):
             record = replace(record, broken=broken[part])
@@ -126,7 +126,7 @@ class View:
         before = projection.innovations[:-length][-_RECENT:]
         white = max(self.known.white, float(before @ before) / _RECENT)
         # An input that is always on the move is no event: `white` and `lasting` cover it.
-        event = np.maximum(self._from_input - 3 * middle(self._from_input), 0.0)
+        event = np.maximum(self._from_input - 3 * sampled_median(self._from_input), 0.0)
         slow = _SLOW_IN_EVENTS * event + _SLOW_ALWAYS * self._model_variance
         extra = ExtraVariance(self._slopes, slow, white, self.known.lasting)
         return Tail.of(projection, length, extra, np.sqrt(self.trusted.noise))

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamd.core.plain import Floats, Mask, Plain
 from streamd.core.timebase import Micros
-from streamd.estimators.reconcile.equation import Record
+from streamd.estimators.reconcile.equation import PairRecord
 from streamd.models.arx.pair import Pair, positive
 
 _NUMBERS, _MARKS = 6, 5
@@ -48,12 +48,12 @@ class Window:
         """Forget the oldest steps."""
         self._hold(self._numbers[:, count:], self._marks[:, count:], self._day_fractions[count:])
 
-    def record(self, left_out: Mask, steps: int | None = None) -> Record:
+    def record(self, left_out: Mask, steps: int | None = None) -> PairRecord:
         """Return all steps or the newest ones, with some samples as if they were missing."""
         part = slice(-steps if steps else None, None)
         readings = np.where(left_out[:, part], np.nan, self.readings[:, part])
         variances = positive(np.where(left_out[:, part], np.nan, self.variances[:, part]), readings)
-        record = Record.of(readings, variances, self._pair.basis(self._day_fractions[part]))
+        record = PairRecord.of(readings, variances, self._pair.basis(self._day_fractions[part]))
         return replace(record, broken=self.broken[part].copy())
 
     def save(self) -> Plain:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from streamd.core.errors import Problem
 from streamd.core.plain import Plain
-from streamd.estimators.bounds.estimator import Outcome
+from streamd.estimators.bounds.estimator import BoundsOutcome
 from streamd.estimators.bounds.problem import Measurement, Stage
 from streamd.estimators.bounds.relax.rounds import Budget
 from streamd.models.base import Estimate, Frame, ModelContext, StepResult
@@ -25,8 +25,8 @@ class EquationsModel(BoundedModel):
         self._reconciliation = Reconciliation(plant, settings, context)
         is_read = bool(plant.published) and not context.alarms_only
         self._reconciles = settings.gross_errors or is_read
-        self._outcome: Outcome | None = None
-        """Of the bounds, within a step that solves them."""
+        self._outcome: BoundsOutcome | None = None
+        """It is set only within a step that solves the bounds."""
         outputs = [
             Output(name, k, self._units.get(name.removeprefix("next/")))
             for k, name in enumerate(plant.published)
@@ -55,7 +55,7 @@ class EquationsModel(BoundedModel):
             measurements.append(Measurement(sensor, self._columns[name], *box, reading.value, unit))
         return replace(self._template, measurements=measurements)
 
-    def advance(self, frame: Frame) -> Outcome:
+    def advance(self, frame: Frame) -> BoundsOutcome:
         self._outcome = super().advance(frame)
         return self._outcome
 

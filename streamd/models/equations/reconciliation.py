@@ -10,7 +10,7 @@ from streamd.core.intervals import LARGEST
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
 from streamd.core.text import rounded
-from streamd.estimators.balances.filter import BalanceFilter, Layout, Outcome, Readings
+from streamd.estimators.balances.filter import BalanceFilter, BalanceOutcome, Layout, Readings
 from streamd.estimators.balances.observability import classify
 from streamd.models.base import Estimate, Frame, ModelContext, Quality, StepResult
 from streamd.models.equations.plant import Plant
@@ -18,7 +18,7 @@ from streamd.models.equations.settings import EquationsSettings
 
 _HELD_SIGMAS = 3.0
 """A reading that is held repeats its error, which is no bias below this."""
-_SCATTERS, _CALM = 4.0, 2.5
+_SCATTERS, _SCATTER_ENDS = 4.0, 2.5
 """Variances, as multiples of the stated one, at which the alarm comes and goes."""
 _NARROWED = 0.1
 """An estimate that rests in part on ranges counts once its sigma is this share of its own."""
@@ -64,12 +64,12 @@ class Reconciliation(Persistent):
     @np.errstate(all="ignore")
     def advance(
         self, frame: Frame, withheld: Collection[str], bounds: Mapping[str, Estimate]
-    ) -> Outcome | None:
+    ) -> BalanceOutcome | None:
         """Reconcile a step without the `withheld` sensors."""
         return self._filter.step(self._readings(frame, withheld), frame.skipped, self._box(bounds))
 
     def result(
-        self, frame: Frame, outcome: Outcome | None, bounds: Mapping[str, Estimate]
+        self, frame: Frame, outcome: BalanceOutcome | None, bounds: Mapping[str, Estimate]
     ) -> StepResult:
         """Word the step just made, with its values inside the bounds where there are any."""
         findings = tuple(self._findings()) if self._settings.gross_errors else ()
@@ -99,7 +99,9 @@ class Reconciliation(Persistent):
             if sensor not in self._switches or reading.value in (0, 1):
                 values[k], sigmas[k] = reading.value - self._offsets[k], reading.sigma
                 is_held = reading.age >= self._step
-                least[k] = reading.sigma * max(self._settings.min_bias, is_held * _HELD_SIGMAS)
+                least[k] = reading.sigma * max(
+                    self._settings.min_bias, _HELD_SIGMAS if is_held else 0
+                )
         is_withheld = np.array([sensor in withheld for sensor in self._sensors], dtype=bool)
         return Readings(values, sigmas, np.nan_to_num(least), is_withheld)
 
@@ -111,7 +113,7 @@ class Reconciliation(Persistent):
                 box[:, column] = np.clip([each.lower, each.upper], *box[:, column])
         return box if is_bounded else None
 
-    def _estimates(self, outcome: Outcome, point: Floats) -> dict[str, Estimate]:
+    def _estimates(self, outcome: BalanceOutcome, point: Floats) -> dict[str, Estimate]:
         solution, estimates = outcome.solution, {}
         widths = np.diff(self._relations.ranges, axis=0)[0]
         for name in self._published:
@@ -141,7 +143,9 @@ class Reconciliation(Persistent):
             size = {"value": bias, "sigma": named.sigma(k)} | ({"unit": unit} if unit else {})
             yield Finding("sensor_fault", sensor, message, (sensor,), {"bias": size}, proven=False)
         scatter = self._filter.evidence.excess_scatter[:count]
-        self._scatters = bool(scatter.max(initial=0.0) > (_CALM if self._scatters else _SCATTERS))
+        self._scatters = bool(
+            scatter.max(initial=0.0) > (_SCATTER_ENDS if self._scatters else _SCATTERS)
+        )
         suspects: tuple[str, ...] = ()
         if (causes := self._filter.suspects) and causes[0] < count:
             suspects = tuple(dict.fromkeys(self._sensors[k] for k in causes))

@@ -85,9 +85,9 @@ class EquationsSettings(BoundedSettings):
     constraints: list[_ConstraintOrText] = Field(default_factory=list, max_length=2000)
     """Equations and inequalities that hold at every step."""
     dynamics: dict[str, _DynamicsOrText] = Field(default_factory=dict)
-    """For each state, its value at the next step."""
+    """Give each state its value at the next step."""
     measure: dict[str, OneOrList[SensorName]] = Field(min_length=1)
-    """For a variable or parameter, the sensor or sensors that read it."""
+    """Give a variable or parameter the sensor or sensors that read it."""
     estimate: list[Text] | None = None
     """What to publish, with * as a wildcard. Default: everything. With [], only alarms."""
     correction: Literal["noise", "none"] = "noise"

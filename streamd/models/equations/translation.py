@@ -1,4 +1,4 @@
-"""From formulas to a stage: sums stay in rows, and every other operation gets a column."""
+"""Turns formulas into a stage: sums stay in rows, and every other operation gets a column."""
 
 import math
 from collections.abc import Callable, Mapping

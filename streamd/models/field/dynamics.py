@@ -38,7 +38,7 @@ class Dynamics:
     settling: float
     """Steps in which the slowest disturbance falls to 1/e; infinite if it stays."""
     constants: Floats
-    """For each rough constant, takes (Y(k), u(k)) to the change that its error makes in a step."""
+    """Each rough constant maps (Y(k), u(k)) to the change that its error makes in a step."""
     fixed: list[int]
     """The nodes whose value is given."""
     ignored: list[str]

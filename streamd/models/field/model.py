@@ -73,7 +73,7 @@ class FieldModel(Model):
             }
             for flux in (False, True)
         ]
-        """Of the field, and of its flux."""
+        """The first unit is the field's, and the second its flux's."""
 
     @property
     def sensors(self) -> Sequence[str]:

@@ -270,7 +270,7 @@ class _Checker:
         return formula
 
     def sensors(self, physics: Physics) -> None:
-        keys = {name: "flux_" * (name in physics.fluxes) + "probes" for name in physics.probes}
+        keys = {n: "flux_probes" if n in physics.fluxes else "probes" for n in physics.probes}
         probes: dict[KeyPath, str] = {(key, name): name for name, key in keys.items()}
         self.problems += noise_problems(self._context, probes)
         for name in physics.inputs:

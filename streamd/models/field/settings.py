@@ -42,13 +42,13 @@ class Boundary(Settings):
     """A side that is left out is insulated, or lets the flow leave freely."""
 
     left: Side | None = None
-    """At x = 0."""
+    """This side is at x = 0."""
     right: Side | None = None
-    """At the far end of x."""
+    """This side is at the far end of x."""
     bottom: Side | None = None
-    """At y = 0."""
+    """This side is at y = 0."""
     top: Side | None = None
-    """At the far end of y."""
+    """This side is at the far end of y."""
 
 
 class InitialField(Settings):
@@ -67,7 +67,7 @@ class ProcessNoise(Settings):
 
 class LayerSettings(Settings):
     thickness: Positive
-    """Along x."""
+    """The thickness is measured along x."""
     diffusivity: OneOrList[Positive] | None = None
     """Default: that of the model."""
     capacity: Positive | None = None
@@ -83,9 +83,9 @@ class FieldSettings(FilterSettings):
     layers: list[LayerSettings] = Field(default_factory=list, max_length=12)
     """Materials that follow each other along x, from the left."""
     diffusivity: OneOrList[NonNegative] | None = None
-    """In length squared per second; one number, or one for each direction."""
+    """Give one number, or one for each direction, in length squared per second."""
     velocity: Point = Field(default_factory=lambda: [0.0])
-    """In length per second, along x; or [along x, along y]."""
+    """Give the speed along x, or [along x, along y], in length per second."""
     decay: NonNegative = 0.0
     """First-order loss, per second."""
     source: Text = "0"

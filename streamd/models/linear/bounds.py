@@ -15,7 +15,7 @@ import numpy as np
 from streamd.alarms.finding import Finding
 from streamd.core.intervals import FORMULA_ROUNDING, ErrorBound
 from streamd.core.plain import Floats, Plain, unpack
-from streamd.estimators.bounds.estimator import Estimator, Outcome
+from streamd.estimators.bounds.estimator import BoundsOutcome, Estimator
 from streamd.estimators.bounds.problem import Measurement, Stage, StageBuilder
 from streamd.estimators.kalman.gate import SILENT_STEPS
 from streamd.models.base import Frame, ModelContext, Reading, StepResult
@@ -60,7 +60,7 @@ class LinearBounds(BoundedModel):
         redundancy = plant.redundancy() & ~np.eye(len(y), dtype=bool)
         checks = (set(compress(settings.outputs, row)) for row in redundancy)
         self._checks = dict(zip(settings.outputs, checks, strict=True))
-        """For each output, the others that would see a real change at it."""
+        """Each output lists the others that would see a real change at it."""
         pairs = zip(plant.initial_value, plant.initial_error, strict=True)
         initial = np.array([ErrorBound(-most, most).enclose(value) for value, most in pairs]).T
         outputs = [Output(name, k) for k, name in enumerate(settings.states)]
@@ -93,7 +93,7 @@ class LinearBounds(BoundedModel):
                 sides[:, self._rate_rows[name]] = ErrorBound(-most, most).enclose(0.0)
         return replace(template, row_lower=sides[0], row_upper=sides[1], measurements=measurements)
 
-    def judge(self, frame: Frame) -> tuple[StepResult, Outcome]:
+    def judge(self, frame: Frame) -> tuple[StepResult, BoundsOutcome]:
         """Take a step. Where the plant itself may have jumped, start again from the readings."""
         if frame.skipped <= _LONGEST_GAP:
             for _ in range(frame.skipped):
@@ -112,7 +112,9 @@ class LinearBounds(BoundedModel):
         if self._estimator.restart(self._stage_at):
             message += ". The bounds start again from the readings"
         finding = Finding("inconsistent", self._name, message, names)
-        return replace(self.result(frame, Outcome(None)), findings=(finding,)), Outcome(None)
+        return replace(self.result(frame, BoundsOutcome(None)), findings=(finding,)), BoundsOutcome(
+            None
+        )
 
     def _is_unchecked(self, suspects: frozenset[str]) -> bool:
         """Whether some suspected output has no other to show that the plant has not moved."""

@@ -1,4 +1,4 @@
-"""From the settings to checked matrices in discrete time, and what their structure implies."""
+"""Turns the settings into checked matrices in discrete time, and analyses their structure."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""From the settings and the .inp file to a checked plant, and its compiler for the bounds."""
+"""Builds a checked plant, and its compiler for the bounds, from the settings and the .inp file."""
 
 from collections.abc import Sequence
 

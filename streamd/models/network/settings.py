@@ -99,23 +99,23 @@ class UncertaintySettings(Settings):
     """Hard bounds on how far the network is from its file, in the model's units."""
 
     demand: Bound = ErrorBound(relative=0.1)
-    """Of base x pattern, at each junction: 10% or 10% + 0.01."""
+    """Each junction's demand is within this of base x pattern: 10% or 10% + 0.01."""
     scatter: ScatterSettings | None = None
-    """On top of `demand`: straying that is wide at one junction, and evens out over many."""
+    """This adds to `demand` an error that is wide at one junction, and evens out over many."""
     resistance: Multiple = (0.9, 1.1)
-    """Of each link's head loss: 10%, or a range of multiples such as [0.8, 1.5]."""
+    """Each link's head loss is within this: 10%, or a range of multiples such as [0.8, 1.5]."""
     pump_head: Bound = ErrorBound(relative=0.02)
-    """Of the head that a pump's curve gives."""
+    """A pump's head is within this of its curve."""
     reservoir_head: Bound = ErrorBound(-0.05, 0.05)
-    """Of a reservoir's head."""
+    """A reservoir's head is within this of the file's."""
     head_loss: Bound = ErrorBound(-0.002, 0.002)
     """Model error on each link."""
     tank_level: Bound = ErrorBound(-0.02, 0.02)
     """Model error in each step of a tank, and in the levels at which things switch."""
     valve_setting: Bound = ErrorBound()
-    """Of the pressure or flow that a PRV, PSV, PBV or FCV holds."""
+    """The pressure or flow that a PRV, PSV, PBV or FCV holds is within this of its setting."""
     emitter: Multiple | None = None
-    """Of the outflow of emitters and leaky pipes. Default: the percentage in `demand`."""
+    """This bounds the outflow of emitters and leaky pipes. Default: the percentage in `demand`."""
     resistance_drift: NonNegative = 0.0
     """The most that an estimated resistance, as a multiple, changes per second."""
     elements: dict[Text, Annotated[Any, _BOUND_SCHEMA]] = {}  # noqa: RUF012 (pydantic copies it)
@@ -136,7 +136,7 @@ class NetworkSettings(BoundedSettings):
     start: Moment | None = None
     """The moment that the file calls time zero. Default: its start clock time on a Monday."""
     units: Literal["file", "metric"] = "file"
-    """Of messages and of `uncertainty`: the file's own, or L/s and m."""
+    """Messages and `uncertainty` are in the file's own units, or in L/s and m."""
     uncertainty: UncertaintySettings = UncertaintySettings()
     measure: dict[Text, Annotated[tuple[SensorName, ...], LISTED, _ONE_OR_MORE]]
     """Variable: sensor or sensors. Besides the published ones, status/, speed/ and setting/ID."""

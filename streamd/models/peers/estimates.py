@@ -41,7 +41,7 @@ class Reconciler:
         """Return the estimates, and whether some reading is an outlier."""
         centre = self._regression.mean + shape
         d = np.where(self._given, readings - centre, 0.0)
-        values, sigmas, odd = centre + self._gain @ d, self._sigmas, False
+        values, sigmas, has_outlier = centre + self._gain @ d, self._sigmas, False
         if np.abs(self._excess @ d).max() > 1:
             fit = self._regression.fit((readings - shape)[None], self._conditional)
             w = self._weights
@@ -49,7 +49,7 @@ class Reconciler:
             # An outlier may be a real event at that sensor, and sigma allows for that.
             pulled = np.where(self._given, readings - shape - fit.filled[0], 0.0) ** 2
             sigmas = np.sqrt(self._variance + pulled).tolist()
-            odd = bool((pulled > self._variance)[self._ready].any())
+            has_outlier = bool((pulled > self._variance)[self._ready].any())
         estimates = {}
         rows = zip(
             self._sensors.items(), values.tolist(), sigmas, measured, self._ready, strict=True
@@ -63,4 +63,4 @@ class Reconciler:
             else:
                 noise = sensor.sigma_at(y) or None
                 estimates[name] = Estimate(y, sigma=noise, measured=y, unit=sensor.unit)
-        return estimates, odd
+        return estimates, has_outlier

@@ -1,4 +1,4 @@
-"""What the model's parts share: conditioning a Gaussian, and arrays with an axis of sensors."""
+"""What the model's parts share: the covariance of stand-ins, and arrays with an axis of sensors."""
 
 from typing import ClassVar
 
@@ -36,29 +36,7 @@ class PerSensor(Persistent):
                 setattr(self, name, np.ascontiguousarray(np.moveaxis(new, 0, axes)))
 
 
-def precision(S: Floats, given: Mask) -> Floats:
-    """Return P, the inverse of the covariance S among the `given` sensors, and zero elsewhere.
-
-    For a deviation d, (P d)_i / P_ii is sensor i's residual from its regression on the others, and
-    1 / P_ii the variance of that. S P d fills in the sensors that are not given, with the
-    covariance S - S P S. Several rows of `given` give a P for each.
-    """
-    if given.ndim == 1 and given.all():
-        return np.asarray(np.linalg.inv(S))
-    both = given[..., None] & given[..., None, :]
-    return np.asarray(np.linalg.inv(np.where(both, S, np.eye(len(S)))) * both)
-
-
 def unexplained(S: Floats, P: Floats, given: Mask) -> Floats:
     """Return the covariance of what is filled in, as a mean over any rows of `given`."""
     both = ~given[..., None] & ~given[..., None, :]
     return np.asarray(((S - S @ P @ S) * both).reshape(-1, *S.shape).mean(axis=0))
-
-
-def blend(S: Floats, sample: Floats, gains: Floats) -> Floats:
-    """Return (1 - g) S + g sample, with a gain for each sensor, and still positive definite.
-
-    Unequal gains weaken the correlations, so only a sensor that has joined late should differ.
-    """
-    kept, taken = np.sqrt(1 - gains), np.sqrt(gains)
-    return np.asarray(S * (kept[:, None] * kept) + sample * (taken[:, None] * taken))

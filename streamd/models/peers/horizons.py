@@ -17,16 +17,19 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Mask
-from streamd.models.peers.gaussian import BLOCK, PerSensor, blend, precision, unexplained
+from streamd.core.timebase import DAY_SECONDS
+from streamd.estimators.detection import precision
+from streamd.estimators.robust import blend_covariance
+from streamd.models.peers.gaussian import BLOCK, PerSensor, unexplained
 
 _DELAY = 6
 """Tests between a contrast and the learning from it, so that a drift cannot hide itself."""
-_LONGEST = 10 * 86400
+_LONGEST = 10 * DAY_SECONDS
 _FEWEST, _MOST = 3, 8
 _REFERENCE = 5
 _BORROWED = 0.3
 """The share of the next shorter horizon's covariance that steadies each."""
-_RARITY = 10 * 365 * 86400
+_RARITY = 10 * 365 * DAY_SECONDS
 """The threshold is the greatest z that Gaussian noise would reach in this many seconds."""
 _WINSOR = 2.5
 _SUSPICIOUS = 0.6
@@ -37,7 +40,7 @@ class Test(NamedTuple):
     P: Floats
     z: Floats
     sigma: Floats
-    """Of the offset that z stands for, in each sensor's unit."""
+    """This is the sigma of the offset that z stands for, in each sensor's unit."""
 
 
 class Horizons(PerSensor):
@@ -52,7 +55,7 @@ class Horizons(PerSensor):
         shape = (len(self.lengths), size)
         self.mean, self.reference = np.zeros(shape), np.zeros(shape)
         self.presence, self.age, self.count = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-        """Of each sensor: its share of recent steps, those since it was last reset, and all."""
+        """Each sensor has its share of recent steps, its steps since a reset, and all its steps."""
         self.span = np.zeros(shape)
         """Steps since S first learnt of each sensor."""
         self.lasting, self.recent = np.zeros(shape), np.zeros(shape)
@@ -60,7 +63,7 @@ class Horizons(PerSensor):
         self.evidence, self.sigma = np.zeros(shape), np.zeros(shape)
         """z over its threshold, and the offset's standard deviation, at the latest test."""
         self.waiting = np.zeros((len(self.lengths), _DELAY, 3, size))
-        """For each of the latest tests: which sensors took part, c, and the sample of v."""
+        """Each of the latest tests keeps which sensors took part, c, and the sample of v."""
         self.S = np.zeros((*shape, size))
         self.steps = np.zeros(len(self.lengths))
         self._memory = np.maximum(300 * np.sqrt(self.lengths), 20 * self.lengths)
@@ -86,9 +89,9 @@ class Horizons(PerSensor):
         P = precision(S, given)
         weights = np.where(given, P.diagonal(), 1.0)
         # A sensor that has just been reset has a reference of few samples.
-        youth = np.exp(-self.age[k] / (_REFERENCE * self.lengths[k]))
+        reference_error = np.exp(-self.age[k] / (_REFERENCE * self.lengths[k]))
         v = np.where(self.count[k] > 0, (2 * self.recent[k] + self.lasting[k]) / 3, 1.0)
-        sigma = np.sqrt(np.maximum(v, 0.1) * (1 + youth) / weights)
+        sigma = np.sqrt(np.maximum(v, 0.1) * (1 + reference_error) / weights)
         return Test(P, P @ (self.mean[k] - self.reference[k]) / (weights * sigma), sigma)
 
     def step(self, e: Floats, presence: Floats, C: Floats, links: Mask) -> None:
@@ -140,7 +143,7 @@ class Horizons(PerSensor):
             v += given * stride / np.minimum(count, steps) * (squares - v)
         self.span[k] += stride * (self.count[k] > 0)
         gains = (self.count[k] > 0) * stride / np.clip(self.span[k], stride, memory)
-        self.S[k] = blend(self.S[k], sample * links, gains)
+        self.S[k] = blend_covariance(self.S[k], sample * links, gains)
 
     def reset(self, sensor: int, shift: float = 0.0) -> None:
         """Forget what was normal for one sensor, whose readings move by `shift`."""

@@ -25,7 +25,7 @@ _LEAST_SIZE = 0.5
 _RESTORED = 2.0
 _PEAK = 1.5
 """A step over the greatest contrast that it makes, as the reference follows it."""
-_CALM = 3
+_PRIOR_SENSORS = 3
 _DAYS_HORIZON = 2
 LONG_GAP = 100
 
@@ -141,8 +141,8 @@ class Monitor(PerSensor):
         self.streak = (self.streak + BLOCK * presence) * over
         waiting = self.streak >= _CONFIRM
         while waiting.any():
-            ripe = np.abs(horizons.evidence) * waiting
-            k, first = np.unravel_index(ripe.argmax(), ripe.shape)
+            evidence = np.abs(horizons.evidence) * waiting
+            k, first = np.unravel_index(evidence.argmax(), evidence.shape)
             self._diagnose(self.time, int(k), self.links[first], C, noise)
             waiting &= ~self.links[first]
         return True
@@ -177,9 +177,11 @@ class Monitor(PerSensor):
                 break
             culprits.append((worst, test, given.copy()))
             given[worst] = False
-        # Where the rest are restless too, as at a change of season, more evidence is needed.
+        # Where the rest scatter widely too, as at a change of season, more evidence is needed.
         rest = test.z[given] if culprits else np.zeros(0)
-        threshold = threshold * max(float(np.sqrt((rest @ rest + _CALM) / (len(rest) + _CALM))), 1)
+        threshold = threshold * max(
+            float(np.sqrt((rest @ rest + _PRIOR_SENSORS) / (len(rest) + _PRIOR_SENSORS))), 1
+        )
         for sensor, test, among in culprits:
             if abs(test.z[sensor]) < threshold[sensor]:
                 continue
@@ -277,7 +279,7 @@ class Monitor(PerSensor):
 
 
 def _rivals(i: int, test: Test, among: Mask) -> list[int]:
-    """Return the other sensors whose absence would leave nothing odd about sensor i.
+    """Return the other sensors whose absence would let sensor i pass its test.
 
     z_i without j = (z_i - rho z_j) / sqrt(1 - rho^2), with rho from P and z on i's scale.
     """

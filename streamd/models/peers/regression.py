@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Mask
-from streamd.models.peers.gaussian import BLOCK, PerSensor, blend, precision, unexplained
+from streamd.estimators.detection import precision
+from streamd.estimators.robust import blend_covariance
+from streamd.models.peers.gaussian import BLOCK, PerSensor, unexplained
 
 _MEAN_STEPS = 24
 _MEMORY = 672
@@ -29,7 +31,7 @@ class Conditional(NamedTuple):
     S: Floats
     P: Floats
     variance: Floats
-    """Of each reading, about what the other sensors imply for it."""
+    """Each reading has this variance about what the other sensors imply for it."""
 
 
 class Fit(NamedTuple):
@@ -106,7 +108,7 @@ class Regression(PerSensor):
         counts = np.maximum(self.span, BLOCK)
         self.mean += move * BLOCK / np.minimum(counts, _MEAN_STEPS)
         gains = (self.seen > 0) * BLOCK / np.minimum(counts, _MEMORY)
-        self.C = blend(self.C, sample * links, gains)
+        self.C = blend_covariance(self.C, sample * links, gains)
 
 
 def reconciliation(conditional: Conditional, stated: Floats) -> tuple[Floats, Floats]:

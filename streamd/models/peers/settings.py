@@ -9,9 +9,9 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from streamd.config.model import SteppedSettings
 from streamd.config.sensor import SensorSettings
 from streamd.config.values import LocalPath, Positive, PositiveDuration, Scope, Text
+from streamd.core.timebase import DAY_SECONDS
 
-_DAY = 86400.0
-_USUAL_LEARNING = 14 * _DAY
+_USUAL_LEARNING = 14.0 * DAY_SECONDS
 _MOST_LEARNING_STEPS = 2016
 FEWEST_STEPS = 100
 
@@ -40,7 +40,7 @@ class PeersSettings(SteppedSettings):
     """A file from streamd fit. Without one, the model learns from the stream."""
     learn_for: PositiveDuration | None = None
     """How much of a sensor's data is seen before it is judged. Default: 14d, or 2016 steps."""
-    accept_after: PositiveDuration = 30 * _DAY
+    accept_after: PositiveDuration = 30.0 * DAY_SECONDS
     """An offset that has lasted this long becomes the sensor's new normal."""
     threshold: Positive = 1.0
     """A factor on the evidence that an alarm needs. 1.5 gives fewer alarms, and later ones."""

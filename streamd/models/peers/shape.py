@@ -11,10 +11,16 @@ from datetime import tzinfo
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
-from streamd.core.timebase import SECOND, Micros, to_datetime
+from streamd.core.timebase import (
+    DAY_SECONDS,
+    HOUR_SECONDS,
+    SECOND,
+    WEEK_SECONDS,
+    Micros,
+    to_datetime,
+)
 from streamd.models.peers.gaussian import BLOCK, PerSensor
 
-_HOUR, _DAY, _WEEK = 3600, 86400, 7 * 86400
 _DAYS_REMEMBERED = 10
 _WEEKS_REMEMBERED = 8
 _LEVEL_DAYS = 7
@@ -32,19 +38,19 @@ class Shape(PerSensor):
     def __init__(self, size: int, step: float) -> None:
         days, weeks = (
             max(int(period / max(step, finest)), 1)
-            for period, finest in ((_DAY, _HOUR / 4), (_WEEK, _HOUR))
+            for period, finest in ((DAY_SECONDS, HOUR_SECONDS / 4), (WEEK_SECONDS, HOUR_SECONDS))
         )
         self.day, self.week = np.zeros((days, size)), np.zeros((weeks, size))
         self.level = np.zeros(size)
         self.day_visits, self.week_visits = np.zeros(days), np.zeros(weeks)
-        self._per_day = max(_DAY / step / days, 1)
-        self._per_week = max(_WEEK / step / weeks, 1)
-        self._level_gain = min(BLOCK * step / (_LEVEL_DAYS * _DAY), 0.3)
+        self._per_day = max(DAY_SECONDS / step / days, 1)
+        self._per_week = max(WEEK_SECONDS / step / weeks, 1)
+        self._level_gain = min(BLOCK * step / (_LEVEL_DAYS * DAY_SECONDS), 0.3)
 
     def _slots(self, clocks: Floats) -> tuple[Indices, Indices]:
         """`clocks` are local times, in seconds."""
-        day, week = clocks % _DAY * len(self.day), clocks % _WEEK * len(self.week)
-        return (day // _DAY).astype(np.int64), (week // _WEEK).astype(np.int64)
+        day, week = clocks % DAY_SECONDS * len(self.day), clocks % WEEK_SECONDS * len(self.week)
+        return (day // DAY_SECONDS).astype(np.int64), (week // WEEK_SECONDS).astype(np.int64)
 
     def at(self, clocks: Floats) -> Floats:
         day, week = self._slots(clocks)
@@ -52,8 +58,8 @@ class Shape(PerSensor):
 
     def now(self, clock: float) -> Floats:
         """Return one row of `at`, several times faster."""
-        day, week = clock % _DAY * len(self.day), clock % _WEEK * len(self.week)
-        row: Floats = self.day[int(day // _DAY)] + self.week[int(week // _WEEK)]
+        day, week = clock % DAY_SECONDS * len(self.day), clock % WEEK_SECONDS * len(self.week)
+        row: Floats = self.day[int(day // DAY_SECONDS)] + self.week[int(week // WEEK_SECONDS)]
         return row
 
     def learn(self, clocks: Floats, deviations: Floats, blocks: int) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
-from streamd.estimators.reconcile.equation import Equation, Record, Structure
+from streamd.estimators.reconcile.equation import Equation, PairRecord, Structure
 from streamd.estimators.reconcile.projection import Projection
 from streamd.estimators.reconcile.solver import Method, solve
 from testbed.arx import Dense, noisy, record_of, respond, stairs
@@ -29,7 +29,7 @@ def joined(events):
     records = [record_of(readings, SIGMAS) for readings in events]
     for record in records:
         record.readings[0, -1] = np.nan
-    return Record.join(records)
+    return PairRecord.join(records)
 
 
 def papers_order(estimate, events):

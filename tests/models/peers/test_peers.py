@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamd.core.errors import UserError
-from streamd.models.peers.gaussian import precision
+from streamd.estimators.detection import precision
 from streamd.models.peers.regression import Regression, reconciliation
 from testbed.engine import Harness
 from testbed.models import frame, run_with_restarts, site_from

@@ -63,7 +63,7 @@ class Episode:
     snapshots: list[Snapshot]
     """Oldest first. The oldest knows nothing."""
     leave_one_out: dict[str, Floats] = field(default_factory=dict)
-    """For a suspected sensor, the carry as it has run on without that sensor."""
+    """Each suspected sensor has the carry as it has run on without that sensor."""
     predicted: int = 0
     """Steps in a row in which every such sensor read what its leave-one-out estimate allows."""
     disagreed: int = 1

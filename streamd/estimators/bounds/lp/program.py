@@ -27,7 +27,7 @@ _ITERATIONS = 30
 _CENTRING_ITERATIONS = 60
 _APPROACH_ITERATIONS = 7
 _FIRST_GAP = 30.0
-"""Between the objective and its bound at the start, in half-widths of the column."""
+"""The objective starts this many half-widths of the column from its bound."""
 _BOX_WEIGHT = 0.01
 """Least squares would spread a little over every box, which adds up to a lot."""
 _LANES = np.arange(WIDTH)

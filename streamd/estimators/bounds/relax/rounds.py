@@ -25,7 +25,7 @@ from streamd.estimators.bounds.relax.system import System
 Effort = Literal["fast", "normal", "tight"]
 
 _WORK = {"fast": 1e9, "normal": 1e10, "tight": 2e10}
-"""For one step, in multiplications for one lane."""
+"""One step may take this many multiplications in one lane."""
 _ROUND_WORK, _COLUMN_WORK = 3e5, 500
 """What a round costs beside its programs: envelopes, propagation and the interpreter."""
 _CONTRACTOR_WORK = 2000

@@ -1,4 +1,4 @@
-"""From a set and a first box to a narrow box: which rounds to run, for a given effort.
+"""Chooses the rounds that narrow a set's first box, for a given effort.
 
 The policy here decides only width and cost, never truth.
 """

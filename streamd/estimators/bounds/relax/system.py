@@ -30,7 +30,7 @@ class Modes(NamedTuple):
     upper: Floats
 
     def undecided(self, box: Floats) -> Iterator[tuple[Indices, Indices, Floats]]:
-        """For each choice with several modes left: their indicators, its columns, and the modes'
+        """Give, for each choice with several modes left, their indicators, its columns and their
         boxes as (2, modes, columns)."""
         possible = box[1, self.indicator] > 0
         counts = np.diff(np.concatenate([[0], np.cumsum(possible)])[self.mode_start])
@@ -52,7 +52,7 @@ class System:
     products: Indices
     modes: Modes
     places: Sequence[Indices]
-    """For each stage, the system's column for each of its own."""
+    """places[s][c] is the system's column for column c of stage s."""
     precision: float
     contractors: Sequence[tuple[Contractor, Indices]] = ()
     """Each with the places of its stage."""

@@ -66,7 +66,7 @@ class Lanes(NamedTuple):
     side: Floats
     conductance: Floats
     held: Floats
-    """Above zero at the anchors."""
+    """It is above zero at the anchors."""
     ground: Floats
     price: Floats
     """lambda."""

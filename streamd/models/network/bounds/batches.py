@@ -32,7 +32,7 @@ class Bounds(NamedTuple):
     columns: Indices
     signs: Floats
     most: Floats
-    """Of sign * column."""
+    """This is the upper bound of sign * column."""
     lines: Floats
     """For a flow, sign * (flow * lines[0] + drop * lines[1]) <= lines[2]."""
 
@@ -42,7 +42,7 @@ class Task:
     region: Region
     graph: adjoint.Graph
     columns: Indices
-    """Of the region's flows, and then of its heads."""
+    """The region's flows come first, and then its heads."""
     places: Indices
     """The targets, by their place in the region's walk."""
     iterations: int

@@ -120,7 +120,7 @@ class Comparison:
         at.withdrawal[:] = self._withdrawal[:, None]
         at.withdrawal[sites, np.arange(WIDTH)] += outflows + MARGIN * np.abs(outflows)
         self.iterations += _search(
-            self._zone, self._pattern, at, _FIRST * is_cold, proven, table(2)
+            self._zone, self._pattern, at, _FIRST if is_cold else 0, proven, table(2)
         )
         return proven & asked
 

@@ -1,4 +1,4 @@
-"""From the readings of one step to a stage for the bounds engine."""
+"""Turns the readings of one step into a stage for the bounds engine."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

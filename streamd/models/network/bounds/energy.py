@@ -56,7 +56,7 @@ class EnergyBound:
     comes_first: bool
     regulators: Sequence[Regulator] = ()
     _graphs: dict[bytes, "_Graph"] = field(default_factory=dict)
-    """For each set of open pipes that has come up."""
+    """A graph is kept for each set of open pipes that has come up."""
 
     def narrow(self, box: Floats) -> None:
         network = self.network
@@ -146,7 +146,7 @@ class _Graph:
         return np.asarray((np.maximum(x - edges[:-1], 0.0) * np.maximum(excess, 0.0)).max(axis=0))
 
     def _first_guess(self, energy: Floats, reference: Floats) -> Floats:
-        """For each part, the flow that takes a few typical pipes as much energy as all have."""
+        """Return each part's flow at which a few typical pipes take as much energy as all have."""
         part, pipes = self._part[self._pipes.start], self._pipes
         pipe_count = np.maximum(np.bincount(part, self._open, self._parts), 1)
         guess = np.ones(self._parts)

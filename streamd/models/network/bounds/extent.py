@@ -22,7 +22,7 @@ _BURST_SPEED = 10.0
 @dataclass(frozen=True)
 class Extent:
     host: Indices
-    """For each node, the one in whose balance it counts."""
+    """Each node counts in the balance of its host."""
     nodes: Indices
     links: Indices
     devices: Sequence[int]

@@ -46,13 +46,13 @@ _DECIDED = 1.5
 
 class Regression(NamedTuple):
     place: Indices
-    """Of each node among the chosen ones, or -1."""
+    """Each node has its place among the chosen ones, or -1."""
     source: Floats
     """x."""
     basis: Floats
     """d lambda / d x, node by node."""
     centre: Floats
-    """By pipe, like `radius`."""
+    """This and `radius` have a row for each pipe."""
     radius: Floats
     weight: Floats
     """w of every mu, then of every lambda, then of every r."""

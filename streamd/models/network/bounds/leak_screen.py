@@ -23,7 +23,7 @@ _LADDER = np.r_[0.0, 1.1 ** np.arange(-30, 121)]
 """Litres a second."""
 _KNOWN = 0.15
 _PIPE_WORK = 250
-"""Of one iteration, in the units of a budget."""
+"""One iteration costs this much for each pipe, in the units of a budget."""
 
 
 @dataclass(frozen=True)

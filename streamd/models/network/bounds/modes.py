@@ -104,7 +104,7 @@ class Device:
             for heads, is_open in rules.cases(self._plant, self._index, moment)
         ]
         if any(self._closed[0] in mode for mode in modes):
-            self._hydraulics.builder.choice(modes + [self._excused] * bool(self._excused))
+            self._hydraulics.builder.choice([*modes, self._excused] if self._excused else modes)
 
     def loss_at_rest(self) -> float | None:
         """Return the most loss that a pump or check valve has with no flow, or None for others."""

@@ -33,24 +33,24 @@ _ZONE_WORK = 5e4
 @dataclass(frozen=True)
 class Region:
     nodes: Indices
-    """In their order of elimination. Other fields count nodes by their place here."""
+    """The nodes are in their order of elimination. Other fields count them by their place here."""
     pipes: Indices
     start: Offsets
     end: Offsets
     pattern: cholesky.Pattern
-    """Of the Laplacian's factor."""
+    """This is the pattern of the Laplacian's factor."""
     rim: Mask
     """The nodes with a pipe to the rest of the zone."""
     walk: Indices
     """The core's pipes, then its nodes numbered on from the last pipe, with neighbours together."""
     direction: Indices
-    """For each of those, -1 if the walk goes against the pipe, and otherwise 1."""
+    """It is -1 where the walk goes against a pipe, and otherwise 1."""
     in_series: Mask
-    """For each of those, whether it is a pipe that only continues the one before."""
+    """It marks the pipes of the walk that only continue the one before."""
     graph: sparse.csr_array
     balances: Balances
     share: float = 1.0
-    """Of the bounds that are asked for, those that it has time for."""
+    """The region has time for this share of the bounds that are asked for."""
 
     @cached_property
     def work(self) -> int:

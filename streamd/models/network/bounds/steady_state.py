@@ -35,11 +35,11 @@ _SEEPAGE = 5e-4
 
 
 _MOST_GAIN = 0.5
-"""Of a pump that is off its curve, against its shutoff head."""
+"""A pump that is off its curve gains at most this share of its shutoff head."""
 _MOST_DROP = 1e30
 _FEW_LOOPS = 10
 _WIDE = 2.0
-"""With no more loops, or ratio of a resistance's bounds, the relaxations close in on their own."""
+"""Up to so many loops, or this ratio of a resistance's bounds, the relaxations converge unaided."""
 _Written = tuple[Indices, Indices, Floats, Floats, Floats]
 
 
@@ -162,7 +162,7 @@ class Hydraulics:
     def aids(self) -> dict[str, Any]:
         """Return the fields of a stage that help the solver with wide bounds and many loops."""
         plant, extent = self.plant, self._extent
-        shared = self.multipliers[: len(self.multipliers) * bool(plant.tolerances.scatter)]
+        shared = self.multipliers if plant.tolerances.scatter else self.multipliers[:0]
         if not is_swept(plant, extent):
             return {"shared": shared}
         pipes = np.intersect1d(plant.pipes, extent.links)

@@ -35,10 +35,10 @@ _FLOW_GAUGES, _HEAD_GAUGES = 6, 10
 class NetworkSweep:
     network: PipeNetwork
     gauged: Mask
-    """By node, like `at_devices`: the ends of pumps and valves."""
+    """This marks nodes. So does `at_devices`, for the ends of pumps and valves."""
     at_devices: Mask
     _regions: dict[tuple[bytes, bool], list[Region]] = field(default_factory=dict)
-    """For each set of open pipes that has come up, with and without the dead ends."""
+    """Regions are kept for each set of open pipes that has come up, with and without dead ends."""
 
     @cached_property
     def columns(self) -> Indices:
@@ -110,7 +110,7 @@ class _Pass:
         flows, heads = np.flatnonzero(asked & ~is_head), np.flatnonzero(asked & is_head)
         if region.is_first:
             widths = np.diff(box[:, own[region.walk[flows]]], axis=0)[0]
-            flows = _widest(flows, widths, region.share * (self._depth < Depth.WEIGHED))
+            flows = _widest(flows, widths, region.share if self._depth < Depth.WEIGHED else 0)
             heads = _evenly(heads, region.share / 2)
         graph = self._graph(region, own)
         # An anchor at a gauge would lose more for a flow than it gains.

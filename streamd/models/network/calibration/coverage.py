@@ -20,7 +20,7 @@ from streamd.models.network.filter.tracker import restore_point
 from streamd.models.network.leaks.causes import Causes
 
 _SIGMAS = 9.0
-"""About what an alarm's log odds take, among a thousand places."""
+"""An alarm's log odds need about this many sigmas, among a thousand places."""
 _HOURS = 70
 """What a week of hours is worth, against a reference that has noise and drift of its own."""
 _MOST_CANDIDATES, _POINTS, _ADVISED = 200, 8, 5
@@ -29,7 +29,7 @@ _MOST_CANDIDATES, _POINTS, _ADVISED = 200, 8, 5
 @dataclass(frozen=True)
 class Coverage:
     visible: Floats
-    """At each leak site, the smallest outflow that stands out within a week."""
+    """Each leak site has the smallest outflow that stands out within a week."""
     smallest: Floats
     """That, or the least that raises an alarm, whichever is more."""
     advice: list[tuple[int, float]]

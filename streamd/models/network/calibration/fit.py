@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamd.core.plain import Floats
-from streamd.core.timebase import Micros
+from streamd.core.timebase import HOUR, WEEK, Micros
+from streamd.estimators.robust import column_medians
 from streamd.models.fitted import Progress
 from streamd.models.network.calibration.file import Calibration
 from streamd.models.network.calibration.gauss_newton import Calibrator, Events, Sweep
-from streamd.models.network.calibration.history import DAY, History, medians
+from streamd.models.network.calibration.history import SampledHistory
 from streamd.models.network.calibration.unknowns import Unknowns
 from streamd.models.network.filter.observer import Observer
-from streamd.models.network.filter.snapshots import HOUR, Snapshot
+from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.incidents import Incident
 from streamd.models.network.leaks.monitor import CONTROL_MARGIN, Monitor
@@ -24,7 +25,7 @@ _FEW, _MANY = 100, 600
 _MOST_ROUGH_STEPS, _SETTLED = 14, 0.7
 _LEAST_HOURS = 24
 """A shorter incident is left to the robust weights."""
-_WATCHED = 5 * 7 * DAY
+_WATCHED = 5 * WEEK
 """The end of the history that is searched for faults of its own."""
 
 
@@ -51,7 +52,7 @@ class Result:
 
 
 def fit(
-    observer: Observer, sites: Sequence[int], history: History, progress: Progress
+    observer: Observer, sites: Sequence[int], history: SampledHistory, progress: Progress
 ) -> Result | None:
     """Calibrate `observer` in place. Return None if the hydraulics have no solution."""
     stage = "comparing the file with the readings"
@@ -112,7 +113,7 @@ def _watch(
     observer: Observer,
     calibrator: Calibrator,
     sites: Sequence[int],
-    history: History,
+    history: SampledHistory,
     tick: Callable[[], None],
 ) -> tuple[Calibration, Causes, list[Event]]:
     """Run the monitor over the history. Its state at the end is where it will start when live."""
@@ -121,7 +122,7 @@ def _watch(
     readings = np.array(
         [np.append(each.values[: instruments.gauged], each.inflows) for each in watched]
     )
-    usual = medians(
+    usual = column_medians(
         np.where(np.abs(readings) > 3 * np.sqrt(noise.noise.rows), np.abs(readings), np.nan)
     )
     calibration = Calibration(

@@ -20,7 +20,9 @@ from scipy import linalg
 
 from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import Micros
-from streamd.models.network.calibration.history import History, medians
+from streamd.estimators.detection import log_bayes_factor
+from streamd.estimators.robust import column_medians
+from streamd.models.network.calibration.history import SampledHistory
 from streamd.models.network.calibration.noise import Innovation, learn_noise
 from streamd.models.network.calibration.unknowns import Unknowns
 from streamd.models.network.filter.hourly import (
@@ -55,12 +57,14 @@ class Sweep:
     residuals: Floats
     """NaN where there was no reading. The rows that were gated are here too."""
     multipliers: Floats
-    """Of the town, and then of each group."""
+    """The town's multiplier comes first, and then each group's."""
     innovations: list[Innovation]
 
 
 class Calibrator:
-    def __init__(self, observer: Observer, history: History, tick: Callable[[], None]) -> None:
+    def __init__(
+        self, observer: Observer, history: SampledHistory, tick: Callable[[], None]
+    ) -> None:
         self._observer, self._tick, instruments = observer, tick, observer.instruments
         self.unknowns = Unknowns(observer, history.stated)
         self.events: Events = lambda _: ({}, 0.0)
@@ -97,8 +101,8 @@ class Calibrator:
         """Find how far the file is from the readings, by medians, which spikes do not move."""
         for _ in range(2):
             sweep = self.sweep(snapshots)
-            self._shift = shift = medians(sweep.residuals)
-            spread = 1.5 * medians(np.abs(sweep.residuals - shift)) + 0.2 * np.abs(shift)
+            self._shift = shift = column_medians(sweep.residuals)
+            spread = 1.5 * column_medians(np.abs(sweep.residuals - shift)) + 0.2 * np.abs(shift)
             rows = (
                 np.where(spread > 0, spread**2, self.noise.noise.rows)
                 + self._observer.instruments.finest**2
@@ -223,7 +227,7 @@ class Calibrator:
         added = np.maximum(unknowns.wide**2 - unknowns.usual**2, 0.0)
         while unknowns.is_gross.sum() < _MOST_GROSS:
             g, N = y @ X, np.einsum("ij,ij->j", X, X)
-            odds = (g**2 * added / (1 + added * N) - np.log1p(added * N)) / 2 + unknowns.log_odds
+            odds = log_bayes_factor(g, N, added) + unknowns.log_odds
             odds[unknowns.is_gross] = -np.inf
             leaks = unknowns.spans["outflows"]
             odds[leaks] = np.where(g[leaks] > 0, odds[leaks], -np.inf)

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamd.core.plain import Floats
-from streamd.core.timebase import Micros
+from streamd.core.timebase import DAY, HOUR, Micros
+from streamd.estimators.robust import column_medians
 from streamd.models.base import Frame
 from streamd.models.network.filter.observer import Observer
-from streamd.models.network.filter.snapshots import HOUR, Averager, Snapshot
+from streamd.models.network.filter.snapshots import Averager, Snapshot
 
-DAY = 24 * HOUR
 _STEPS = 200
 """Between this many single steps and twice as many are kept."""
 
 
 @dataclass(frozen=True)
-class History:
+class SampledHistory:
     hours: list[Snapshot]
     steps: list[Snapshot]
     stated: Floats
@@ -34,7 +34,7 @@ class History:
         return sum(snapshot.count for snapshot in self.hours) * step / DAY
 
 
-def collect(observer: Observer, frames: Iterable[Frame]) -> History:
+def collect(observer: Observer, frames: Iterable[Frame]) -> SampledHistory:
     instruments = observer.instruments
     hourly, single = (
         Averager(observer.plant, instruments, observer.switches, observer.step, period)
@@ -49,20 +49,15 @@ def collect(observer: Observer, frames: Iterable[Frame]) -> History:
         if (lot := rng.random()) < share and earlier is not None and frame.readings:
             single.add(*earlier)
             step = single.add(frame.time, values)[-1]
-            stated = np.where(values == values, instruments.stated(frame), np.nan)
+            stated = np.where(np.isnan(values), np.nan, instruments.stated(frame))
             kept.append((lot, step, stated, np.abs(values - earlier[1])))
             if len(kept) == 2 * _STEPS:
                 share /= 2
                 kept = [each for each in kept if each[0] < share]
         earlier = frame.time, values
     stated, jumps = (
-        medians(np.reshape([each[k] for each in kept], (-1, len(instruments.gauges))))
+        column_medians(np.reshape([each[k] for each in kept], (-1, len(instruments.gauges))))
         for k in (2, 3)
     )
     # The median of the difference of two normal readings is 0.95 of their standard deviation.
-    return History(hours, [each[1] for each in kept], stated, 1.5 * jumps**2)
-
-
-def medians(rows: Floats) -> Floats:
-    """Return the median of the numbers in each column, or 0 if it has none."""
-    return np.array([np.median(seen) if len(seen := c[c == c]) else 0.0 for c in rows.T])
+    return SampledHistory(hours, [each[1] for each in kept], stated, 1.5 * jumps**2)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamd.core.errors import some
-from streamd.core.plain import Floats
 from streamd.core.text import rounded
 from streamd.core.timebase import rfc3339
+from streamd.estimators.robust import winsorised_rms
 from streamd.models.network.calibration.fit import Result
-from streamd.models.network.calibration.history import History, medians
+from streamd.models.network.calibration.history import SampledHistory
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.zones import mean_demands, zones_of
 from streamd.models.network.inp.elements import Units
@@ -20,6 +20,8 @@ from streamd.models.network.inp.variables import REGULATORS
 LEAST_DAYS, ENOUGH_DAYS = 3, 14
 SHUT = 3.5
 """A pipe whose resistance is e to this power times the file's is as good as shut."""
+_SPIKE = 7.5
+"""A residual of this many times the median size, or about five sigmas, is a spike."""
 _SELDOM = 0.1
 _HEAD_MISFIT, _FLOW_MISFIT = 0.5, 0.15
 """A residual that no ordinary gauge leaves: metres, and a share of a meter's usual flow."""
@@ -27,7 +29,7 @@ _MOST_JUNCTION = 0.3**2
 _FAR_DEMAND = 2.0
 
 
-def too_short(observer: Observer, history: History) -> str | None:
+def too_short(observer: Observer, history: SampledHistory) -> str | None:
     """Say why a history cannot be fitted, if it cannot."""
     if (days := history.days(observer.step)) >= LEAST_DAYS:
         return None
@@ -40,40 +42,32 @@ def too_short(observer: Observer, history: History) -> str | None:
 
 @dataclass(frozen=True)
 class GaugeFit:
-    """In the sensor's own unit."""
+    """All sizes are in the sensor's own unit."""
 
     sensor: str
     variable: str
     unit: str
     before: float
     after: float
-    """With `before`, the root mean square of its hourly residuals on the days held out."""
+    """This and `before` are the root mean square of the hourly residuals on the days held out."""
     offset: float
     noise: float
     share: float
-    """Of the hours that have a reading."""
+    """This share of the hours has a reading."""
     is_unexplained: bool
 
 
-def _typical(residuals: Floats) -> Floats:
-    """A root mean square that a few spikes do not decide."""
-    most = 5 * 1.5 * medians(np.abs(residuals))
-    squares, seen = (
-        np.minimum(np.nan_to_num(residuals) ** 2, most**2),
-        (residuals == residuals).sum(axis=0),
-    )
-    return np.asarray(np.sqrt(squares.sum(axis=0) / np.where(seen > 0, seen, np.nan)))
-
-
 class Review:
-    def __init__(self, observer: Observer, history: History, result: Result, units: Units) -> None:
+    def __init__(
+        self, observer: Observer, history: SampledHistory, result: Result, units: Units
+    ) -> None:
         self._observer, self._history, self._result, self._units = observer, history, result, units
         self._network, instruments = observer.plant.network, observer.instruments
         before, after, final = (
-            _typical(s.residuals) for s in (result.before, result.after, result.final)
+            winsorised_rms(s.residuals, _SPIKE) for s in (result.before, result.after, result.final)
         )
         values = np.array([each.values for each in history.hours])
-        self._shares = (values == values).mean(axis=0)
+        self._shares = (~np.isnan(values)).mean(axis=0)
         calibration, town = result.calibration, result.causes.town_demand
         noise = calibration.hourly_noise.noise
         flows = _FLOW_MISFIT * np.maximum(calibration.usual, 0.1 * town)
@@ -178,10 +172,10 @@ class Review:
                 offset = f"{rounded(gauge.offset, 3):+g} {gauge.unit}"
                 text = f"{gauge.sensor} reads {offset} from the model"
                 kind, _, name = gauge.variable.partition("/")
-                is_height = kind in ("pressure", "level")
-                yield f"{text}: its zero is out" + (
-                    f", or the elevation of {name} should be {self._height(-x)}" * is_height
-                )
+                text += ": its zero is out"
+                if kind in ("pressure", "level"):
+                    text += f", or the elevation of {name} should be {self._height(-x)}"
+                yield text
 
     def _height(self, metres: float) -> str:
         units, way = self._units, "above" if metres > 0 else "below"

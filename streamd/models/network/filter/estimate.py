@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
-from streamd.core.timebase import SECOND
+from streamd.core.timebase import SECOND, WEEK_SECONDS
 from streamd.estimators.kernels.compiling import kernel
 from streamd.estimators.kernels.lanes import WIDTH, get, put
 from streamd.models.base import Frame
@@ -31,7 +31,7 @@ from streamd.models.network.filter.snapshots import Averager, Snapshot
 from streamd.models.network.filter.tracker import Beliefs, Tracker
 from streamd.models.network.hydraulics.laws import REACH
 
-_MEMORY = 7 * 86400
+_MEMORY = WEEK_SECONDS
 _TOWN_DRIFT, _GROUP_DRIFT = 0.15, 0.08
 _CORRECTION_GAIN, _MOST_CORRECTION = 0.1, 400.0
 
@@ -73,7 +73,8 @@ class NetworkFilter(Persistent):
         self._observer, self._errors, self._is_fitted = observer, errors, noise is not None
         plant, groups = observer.plant, observer.groups
         stated, reservoirs = stated_noise(observer)
-        self._noise, self._reservoirs = noise or stated, reservoirs * (noise is None)
+        self._noise = noise or stated
+        self._reservoirs = reservoirs if noise is None else np.zeros_like(reservoirs)
         self._tracker = Tracker(observer)
         self._averager = Averager(plant, observer.instruments, observer.switches, observer.step, 0)
         self._drift = _TOWN_DRIFT**2 + _GROUP_DRIFT**2 * np.eye(groups)

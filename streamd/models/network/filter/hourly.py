@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamd.core.plain import Floats, Mask, Plain
+from streamd.core.timebase import HOUR
 from streamd.models.network.filter.observer import Noise, Observer, Update
-from streamd.models.network.filter.snapshots import HOUR, Snapshot
+from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.filter.tracker import Beliefs, Tracker
 
 FREE_DEMAND = 1.0
@@ -23,7 +24,7 @@ _LEVEL_GAIN = 0.3
 @dataclass(frozen=True)
 class HourlyNoise:
     noise: Noise
-    """Of the mean of a whole hour."""
+    """This is the noise of the mean of a whole hour."""
     spread: Floats
     """The variance of each row's readings within an hour, which matters when some are missing."""
 

@@ -22,7 +22,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from streamd.core.plain import Floats, Mask
-from streamd.core.timebase import SECOND, Micros
+from streamd.core.timebase import HOUR_SECONDS, SECOND, Micros
+from streamd.estimators.detection import measurement_test
 from streamd.models.network.filter.instruments import Instruments
 from streamd.models.network.filter.switches import Positions, Switches
 from streamd.models.network.filter.zones import groups_of
@@ -50,11 +51,11 @@ class Parameters:
     """How the network differs from its file."""
 
     theta: Floats
-    """Of each link: see `steady.devices`."""
+    """Each link has one parameter: see `steady.devices`."""
     nodes: Floats
     """The logarithm of a multiple of a junction's demand, or the rise of a reservoir's head."""
     offsets: Floats
-    """Of each row: reading less truth."""
+    """A row's offset is its reading less the truth."""
     profile: Floats
     """(groups, hours of a week on the file's clock): a multiple of the demands."""
 
@@ -66,15 +67,15 @@ class Noise:
     rows: Floats
     """R."""
     junction: Floats | float
-    """Of a junction's demand, as a share of it."""
+    """A junction's demand varies by this, as a share of itself."""
     groups: Floats
     """The diagonal of Q."""
     flows: Floats | None = None
-    """Of each junction's outflow, besides."""
+    """Each junction's outflow has this variance besides."""
     theta: Floats | None = None
     """The diagonal of T, for a network that was not calibrated."""
     town: float = 0.0
-    """Of a multiplier that all groups share. The filter of single steps adds it to P."""
+    """All groups share a multiplier of this variance. The filter of single steps adds it to P."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ class Observer:
         return self.plant.schedule.stretch(time + (count - 1) * self.step // 2).first
 
     def hour(self, time: Micros, count: int = 1) -> int:
-        return int(self.seconds(time, count) // 3600 % WEEK_HOURS)
+        return int(self.seconds(time, count) // HOUR_SECONDS % WEEK_HOURS)
 
     def expected(self, time: Micros, count: int) -> tuple[Floats, Floats]:
         """Return the mean demand of each node over some steps, and the head of each reservoir."""
@@ -223,8 +224,7 @@ class Update:
 
     def scores(self, shift: Floats | float = 0.0) -> Floats:
         """Return how many standard deviations each reading is from what the others predict."""
-        spread = np.sqrt(np.maximum(self.inverse.diagonal(), 1e-300))
-        return np.asarray(self.inverse @ (self.innovation - shift) / spread * self.used)
+        return measurement_test(self.inverse, self.innovation - shift) * self.used
 
     def gate(self, shift: Floats | float, exempt: Mask | None) -> None:
         """Leave out the readings that stand out, the worst first. `shift` is their usual misfit."""

@@ -1,4 +1,4 @@
-"""From the filter's state to the entries of a message: the variables, and each zone's balance."""
+"""Turns the filter's state into a message's entries: the variables, and each zone's balance."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,9 +20,9 @@ from streamd.models.network.inp.variables import Variable
 
 BALANCE = ("inflow", "use", "loss")
 _SOLVER_ERROR = 1e-3
-"""In m or L/s: the least sigma."""
+"""No sigma is less than this, in m or L/s."""
 _UNFITTED_USE = 0.15
-"""With no fit, the share by which a zone's customers may be from the file."""
+"""With no fit, a zone's customers may differ from the file by this share."""
 
 
 def balance_names(zones: Sequence[Zone]) -> list[str]:

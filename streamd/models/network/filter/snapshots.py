@@ -1,5 +1,6 @@
 """Means of the readings over runs of steps in which nothing switched."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,6 @@ from streamd.models.network.filter.instruments import Instruments
 from streamd.models.network.filter.switches import Switches
 from streamd.models.network.hydraulics.plant import Plant
 
-HOUR = 3600 * SECOND
 AT_LIMIT = 0.04
 """Metres from its limit within which a tank may be full or empty."""
 
@@ -19,14 +19,14 @@ AT_LIMIT = 0.04
 @dataclass(frozen=True)
 class Snapshot:
     time: Micros
-    """Of its first step."""
+    """A snapshot has the time of its first step."""
     count: int
     values: Floats
-    """Of each gauge, or NaN."""
+    """Each gauge has its mean, or NaN."""
     inflows: Floats
-    """Of each gauged tank, from the change of its level, or NaN."""
+    """Each gauged tank has the inflow that the change of its level implies, or NaN."""
     samples: Floats
-    """For each row, the number of readings, or of steps between the two levels."""
+    """Each row counts its readings, or the steps between its two levels."""
 
 
 class Averager(Persistent):
@@ -60,7 +60,7 @@ class Averager(Persistent):
         pairs = zip(levels.tolist(), self._limits, strict=True)
         shown = self._switches.shown(values)
         shown += [
-            None if level != level else not low < level < high for level, (low, high) in pairs
+            None if math.isnan(level) else not low < level < high for level, (low, high) in pairs
         ]
         key = [old if new is None else new for new, old in zip(shown, self._key, strict=True)]
         closed = []
@@ -69,12 +69,12 @@ class Averager(Persistent):
             self._levels[:] = np.nan
         if not self._count:
             self._time = time
-        seen = values == values
+        seen = ~np.isnan(values)
         self._totals += np.where(seen, values, 0.0)
         self._samples += seen
         self._key, self._last, self._count = key, time, self._count + 1
         for tank, level in enumerate(levels.tolist()):
-            if level == level:
+            if not math.isnan(level):
                 self._levels[2:, tank] = level, time // self._step
                 if np.isnan(self._levels[0, tank]):
                     self._levels[:2, tank] = self._levels[2:, tank]

@@ -1,4 +1,4 @@
-"""From one snapshot to the next: the positions, the tanks' heads and the last solution."""
+"""Carries the positions, the tanks' heads and the last solution from one snapshot to the next."""
 
 import math
 from collections.abc import Mapping
@@ -91,7 +91,7 @@ class Tracker:
             positions,
             self._limits(heads),
             beliefs.leaks,
-            {node: flow for node, flow in metered.items() if flow == flow},
+            {node: flow for node, flow in metered.items() if not math.isnan(flow)},
             np.where(np.isfinite(readings), beliefs.noise.rows, np.inf),
         )
         prior = Prior(beliefs.multipliers, beliefs.covariance, heads, beliefs.noise)
@@ -148,7 +148,7 @@ class Tracker:
         heads = np.concatenate([level + rise, reservoirs])
         variance = np.concatenate([sigma**2, beliefs.reservoirs + 0 * reservoirs])
         for source, row in self._gauged:
-            if readings[row] == readings[row]:
+            if not math.isnan(readings[row]):
                 heads[source] = readings[row] - observer.parameters.offsets[row]
                 variance[source] = _GAUGED_HEAD**2
         low, high = observer.plant.tank_limits

@@ -11,7 +11,7 @@ from streamd.models.network.inp.topology import components
 
 _MOST_GROUPS = 24
 _LEAST_SHARE = 0.1
-"""Of a district's demand, for the junctions that follow one pattern to be a group of their own."""
+"""Junctions on one pattern are a group of their own from this share of a district's demand."""
 
 
 @dataclass(frozen=True)

@@ -227,7 +227,7 @@ class DarcyWeisbach(Smooth):
     scale: Floats
     reynolds: Floats
     roughness: Floats
-    """Relative to the diameter."""
+    """The roughness is relative to the diameter."""
 
     def _turbulent(self, reynolds: Floats | float) -> tuple[Floats, Floats]:
         """Return f and Re df/dRe."""

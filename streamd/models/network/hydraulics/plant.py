@@ -32,7 +32,7 @@ class Conditions:
     nominal: Floats
     """(2, nodes): the range of base x pattern, of a demand or a reservoir's head."""
     options: Mapping[int, Options]
-    """For each link that is more than an open pipe."""
+    """Only a link that is more than an open pipe has options."""
     metered: Mapping[int, Span]
     """Readings of demands and reservoir heads, which count as possible whatever the file says."""
     tank_heads: Floats
@@ -158,17 +158,17 @@ class Plant:
         if self.is_strict:
             return []
         if self.follows_controls and self.schedule.binding_levels(index) and scripted.can_flow:
-            return [CLOSED] * (index in self.with_status)
+            return [CLOSED] if index in self.with_status else []
         running = [link.working, OPEN]
         if link.kind == "pump":
             speeds = [Position("set", speed) for speed in link.pattern if speed > 0]
-            running = [link.working, _RATED_SPEED, *speeds * (not scripted.can_flow)]
+            running = [link.working, _RATED_SPEED, *([] if scripted.can_flow else speeds)]
         if index in self.with_status:
             return [CLOSED, *running]
         # With no status sensor, a pump's flow meter shows that it was started or stopped.
-        is_stopped = link.kind == "pump" and False in flowing
+        stopped = [CLOSED] if link.kind == "pump" and False in flowing else []
         is_started = index in self.with_setting or (link.kind == "pump" and True in flowing)
-        return [CLOSED] * is_stopped + running * (is_started and not scripted.can_flow)
+        return stopped + running if is_started and not scripted.can_flow else stopped
 
     def links_of(self, node: int) -> tuple[Indices, Floats]:
         """Return the links at a node, and the sign with which each flow enters it."""

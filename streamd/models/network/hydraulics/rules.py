@@ -9,9 +9,10 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise, product
 from math import inf, prod
 
+from streamd.core.timebase import DAY_SECONDS
 from streamd.estimators.bounds.problem import Span
 from streamd.models.network.hydraulics.plant import Plant
-from streamd.models.network.hydraulics.schedule import CLOCK_SLIP, DAY, Stretch
+from streamd.models.network.hydraulics.schedule import CLOCK_SLIP, Stretch
 from streamd.models.network.inp.elements import CLOSED, Comparison, Control
 
 Heads = Mapping[int, Span]
@@ -81,9 +82,11 @@ def _compare(plant: Plant, comparison: Comparison, moment: Stretch, heads: Heads
     # Rules are looked at once in each rule step, so they act up to that much late.
     first, last = moment.first - plant.network.rule_step - CLOCK_SLIP, moment.last + CLOCK_SLIP
     if comparison.subject == "clock":
-        midnight = first - (first + plant.network.clock_start) % DAY
+        midnight = first - (first + plant.network.clock_start) % DAY_SECONDS
         first, last = first - midnight, last - midnight
-    is_known = last < DAY if comparison.subject == "clock" else plant.schedule.covers(moment)
+    is_known = (
+        last < DAY_SECONDS if comparison.subject == "clock" else plant.schedule.covers(moment)
+    )
     if not is_known:
         return _UNKNOWN
     return _side(comparison, (first, last), comparison.value, comparison.value)

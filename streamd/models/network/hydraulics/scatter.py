@@ -32,7 +32,7 @@ class Scatter:
     group: float
     junctions: Indices
     zones: Indices
-    """Of each item, or -1."""
+    """Each item has its zone, or -1."""
     parts: sparse.csr_array
     """(groups, items): 1 for the items that a group is the sum of."""
     members: sparse.csr_array
@@ -93,7 +93,7 @@ class _Clusters:
         self.zones = [zone[node] for node in junctions]
         self._root, self._size = list(range(count)), [1] * count
         self._loose: dict[int, dict[int, list[int]]] = {node: {} for node in range(count)}
-        """For each cluster and zone, the items that are in no group yet."""
+        """These items are in no group yet. They are keyed by cluster and zone."""
         for item, node in enumerate(junctions):
             self._loose[node][zone[node]] = [item]
 

@@ -9,12 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from streamd.core.plain import Floats
-from streamd.core.timebase import SECOND, Micros, to_datetime
+from streamd.core.timebase import DAY_SECONDS, SECOND, WEEK_SECONDS, Micros, to_datetime
 from streamd.estimators.bounds.problem import Span
 from streamd.models.network.inp.elements import CLOSED, Control, Network, Pattern, Position
 
-DAY = 86400
-_WEEK = 7 * DAY
 _A_MONDAY = datetime(2001, 1, 1)
 CLOCK_SLIP = 60.0
 """Seconds by which a timed control may act early or late."""
@@ -44,7 +42,7 @@ class Options:
 
 @dataclass(frozen=True, slots=True)
 class Stretch:
-    """From `first` up to but not including `last`, in the file's seconds. Equal for a moment."""
+    """It spans [first, last) in the file's seconds. For a moment the two are equal."""
 
     first: float
     last: float
@@ -99,7 +97,7 @@ class Schedule:
 
     def repeats_daily(self) -> bool:
         patterns = [*self._patterns, *(np.array(k.pattern or [1]) for k in self._network.links)]
-        periods, rest = divmod(DAY, self._network.pattern_step)
+        periods, rest = divmod(DAY_SECONDS, self._network.pattern_step)
         return all(
             np.ptp(pattern) == 0 or (not rest and (np.roll(pattern, periods) == pattern).all())
             for pattern in patterns
@@ -154,7 +152,7 @@ class Schedule:
 
     def _time_zero(self, stretch: Stretch) -> float:
         """With no start, any Monday may be the first."""
-        return 0.0 if self.has_start else stretch.last - stretch.last % _WEEK
+        return 0.0 if self.has_start else stretch.last - stretch.last % WEEK_SECONDS
 
     def may_switch_twice(self, link: int, stretch: Stretch) -> bool:
         """Whether a link might change its status and change it back, wherever time zero is."""
@@ -177,7 +175,7 @@ class Schedule:
 
     def _last_action(self, control: Control, until: float) -> float:
         if control.trigger == "clock":
-            return until - (until + self._network.clock_start - control.value) % DAY
+            return until - (until + self._network.clock_start - control.value) % DAY_SECONDS
         return control.value if control.value <= until else -np.inf
 
     def binding_levels(self, link: int) -> Sequence[Control]:

@@ -31,7 +31,7 @@ class Supply:
     """Cut off according to statuses and levels, but under pressure according to `witnesses`."""
     witnesses: frozenset[str]
     on_tanks: Mapping[int, Mask]
-    """For each tank whose level is not read, what may depend on it alone."""
+    """Each tank whose level is not read has a mask of what may depend on it alone."""
     stubs: frozenset[int]
 
 

@@ -65,7 +65,7 @@ class Tolerances:
     emitter: Floats
     """(2, nodes)."""
     zone: Indices
-    """Of each node, or -1."""
+    """Each node has its zone, or -1."""
     multipliers: Floats
     """(2, zones)."""
     scatter: Scatter | None = None

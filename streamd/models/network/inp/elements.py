@@ -55,13 +55,13 @@ class Node:
     id: str
     kind: NodeKind
     elevation: float
-    """For a reservoir, its head before the pattern."""
+    """A reservoir has here its head before the pattern."""
     position: tuple[float, float] | None = None
     demands: tuple[Demand, ...] = ()
     emitter: float = 0.0
     """Outflow at a pressure of one metre."""
     pattern: Pattern = (1.0,)
-    """Of a reservoir's head."""
+    """The pattern multiplies a reservoir's head."""
     tank: Tank | None = None
 
 
@@ -92,23 +92,23 @@ class Link:
     roughness: float = 0.0
     """C, Manning's n, or a height in metres, by the network's formula."""
     minor_loss: float = 0.0
-    """In velocity heads."""
+    """The loss is in velocity heads."""
     check_valve: bool = False
     curve: Curve = ()
     """Head against flow of a pump or a GPV; percent of flow against percent open of a PCV."""
     power: tuple[float, float] = (0.0, 0.0)
     """Least and most horsepower that the file may mean, for a pump with no curve."""
     pattern: Pattern = ()
-    """Of a pump's speed."""
+    """The pattern gives a pump's speed."""
     leak_area: float = 0.0
-    """Of the whole pipe's cracks, in square millimetres."""
+    """The whole pipe's cracks have this area, in square millimetres."""
     leak_expansion: float = 0.0
     """Growth of `leak_area` with each metre of pressure."""
 
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    """Of a tank's level, the time since time zero, the time of day, or of something else."""
+    """Tests a tank's level, the time since time zero, the time of day, or something else."""
 
     subject: Literal["level", "time", "clock", "other"]
     relation: Relation = "equal"
@@ -157,7 +157,7 @@ class Network:
     cubic_foot: float
     """Litres in a cubic foot, as EPANET rounds it for this file's flow unit."""
     viscosity: float
-    """Relative to water at 20 degrees Celsius."""
+    """The viscosity is relative to water at 20 degrees Celsius."""
     specific_gravity: float
     emitter_exponent: float
     emitter_backflow: bool
@@ -171,7 +171,7 @@ class Network:
     duration: int
     rule_step: int
     digest: str
-    """Of the file's bytes."""
+    """The digest is taken over the file's bytes."""
     guessed_encoding: str | None = None
     """Set when an id holds letters whose code page the file does not settle."""
 

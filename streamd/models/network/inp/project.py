@@ -37,7 +37,7 @@ class Source:
 
 
 def prepare(raw: bytes, name: str, encoding: str | None = None) -> Source:
-    """Undo what EPANET cannot read: byte-order marks, wide characters and odd line ends.
+    """Undo what EPANET cannot read: byte-order marks, wide characters and unusual line ends.
 
     A legacy code page is passed on as it is. EPANET limits an id to 31 bytes, which the same
     letters in UTF-8 could exceed.

@@ -1,4 +1,4 @@
-"""From an .inp file to plain data, by asking EPANET what it read."""
+"""Turns an .inp file into plain data, by asking EPANET what it read."""
 
 import hashlib
 import math
@@ -12,6 +12,7 @@ from epanet import toolkit as en
 
 from streamd.core.encodings import read_at_most
 from streamd.core.errors import UserError
+from streamd.core.timebase import DAY_SECONDS
 from streamd.models.network.inp.elements import (
     CLOSED,
     FOOT,
@@ -35,19 +36,18 @@ from streamd.models.network.inp.elements import (
 from streamd.models.network.inp.project import Source, open_project, prepare
 
 _GALLON = 3.785411784
-_DAY = 86400
 # Name, true size in L/s, and how many EPANET takes to make a cubic foot a second.
 _FLOW_UNITS = {
     en.CFS: ("cfs", 1000 * FOOT**3, 1.0),
     en.GPM: ("gpm", _GALLON / 60, 448.831),
-    en.MGD: ("MGD", 1e6 * _GALLON / _DAY, 0.64632),
-    en.IMGD: ("IMGD", 4.54609e6 / _DAY, 0.5382),
-    en.AFD: ("AFD", 43_560_000 * FOOT**3 / _DAY, 1.9837),
+    en.MGD: ("MGD", 1e6 * _GALLON / DAY_SECONDS, 0.64632),
+    en.IMGD: ("IMGD", 4.54609e6 / DAY_SECONDS, 0.5382),
+    en.AFD: ("AFD", 43_560_000 * FOOT**3 / DAY_SECONDS, 1.9837),
     en.LPS: ("L/s", 1.0, 28.317),
     en.LPM: ("L/min", 1 / 60, 1699.0),
-    en.MLD: ("ML/d", 1e6 / _DAY, 2.4466),
+    en.MLD: ("ML/d", 1e6 / DAY_SECONDS, 2.4466),
     en.CMH: ("m3/h", 1 / 3.6, 101.94),
-    en.CMD: ("m3/d", 1000 / _DAY, 2446.6),
+    en.CMD: ("m3/d", 1000 / DAY_SECONDS, 2446.6),
     en.CMS: ("m3/s", 1000.0, 0.028317),
 }
 _US_UNITS = (en.CFS, en.GPM, en.MGD, en.IMGD, en.AFD)

@@ -8,10 +8,10 @@ import numpy as np
 from epanet import toolkit as en
 
 from streamd.core.plain import Floats
+from streamd.core.timebase import DAY_SECONDS
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.project import open_project, prepare
 
-_DAY = 86400
 _MOST_NODE_SOLVES = 20_000
 
 
@@ -37,7 +37,7 @@ def solve_file(path: Path, encoding: str | None, network: Network) -> FileRun:
         try:
             en.openH(project)
             en.initH(project, 0)
-            while now <= _DAY and len(times) * count < _MOST_NODE_SOLVES:
+            while now <= DAY_SECONDS and len(times) * count < _MOST_NODE_SOLVES:
                 en.runH(project)
                 if en.getstatistic(project, en.RELATIVEERROR) > network.accuracy:
                     failure = f"at hour {now / 3600:.3g} (it does not converge)"

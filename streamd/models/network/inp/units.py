@@ -1,4 +1,4 @@
-"""From the unit of a sensor to metres and litres per second."""
+"""Converts the unit of a sensor to metres and litres per second."""
 
 import math
 import re

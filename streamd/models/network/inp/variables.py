@@ -33,7 +33,7 @@ class Variable:
     name: str
     quantity: str
     index: int
-    """Of its link or node."""
+    """The index is that of its link or node."""
     measure: Measure
     datum: float = 0.0
     """What a pressure or level is counted from: the node's head is this plus the variable."""

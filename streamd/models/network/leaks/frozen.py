@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamd.core.persistent import Persistent
-from streamd.models.network.filter.snapshots import HOUR, Snapshot
+from streamd.core.timebase import HOUR
+from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.incidents import Incidents
 

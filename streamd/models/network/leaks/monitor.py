@@ -10,10 +10,10 @@ from collections.abc import Collection
 import numpy as np
 
 from streamd.core.plain import Floats, Plain, pack, unpack
-from streamd.core.timebase import Micros
+from streamd.core.timebase import HOUR, Micros
 from streamd.models.network.filter.hourly import HourlyFilter, steps_in_hour
 from streamd.models.network.filter.observer import Update
-from streamd.models.network.filter.snapshots import HOUR, Averager, Snapshot
+from streamd.models.network.filter.snapshots import Averager, Snapshot
 from streamd.models.network.filter.tracker import save_point
 from streamd.models.network.leaks.causes import Causes, Kind, MeanSignatures
 from streamd.models.network.leaks.frozen import FrozenGauges

@@ -37,13 +37,12 @@ class Loading:
     """All that decides a steady state."""
 
     demand: Floats
-    """Of each node."""
     outflow: Floats
-    """Of each node: what it loses whatever the pressure."""
+    """Each node loses this whatever the pressure."""
     heads: Floats
-    """Of `Solver.sources`."""
+    """There is a head for each of `Solver.sources`."""
     positions: Mapping[int, Position]
-    """Of each of `Plant.devices`."""
+    """There is a position for each of `Plant.devices`."""
     limits: Mapping[int, int]
     """1 for the node of a full tank, and -1 for that of an empty one."""
     theta: Floats
@@ -54,9 +53,9 @@ class Guess(NamedTuple):
     """Where an iteration starts."""
 
     flows: Floats
-    """Of the links, and then of the outlets."""
+    """The links come first, and then the outlets."""
     modes: tuple[int, ...]
-    """Of the devices."""
+    """There is a mode for each device."""
 
 
 @dataclass(frozen=True)

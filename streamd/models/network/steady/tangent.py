@@ -164,7 +164,7 @@ class Sensitivity:
 
     @cached_property
     def to_loss(self) -> Floats:
-        """By a metre of extra head loss in each link."""
+        """Return the derivatives by a metre of extra head loss in each link."""
         outputs = self._outputs
         across = -self._tangent.drops(self.to_demand)
         across[outputs.links, outputs.flow_rows] -= outputs.signs
