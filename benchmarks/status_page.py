@@ -14,7 +14,7 @@ from streamd.ingest.samples import Sample
 from streamd.service.daemon import Daemon
 from streamd.service.store import Store
 from streamd.service.workers import make_workers
-from streamd.web.status.history import BUDGET, History
+from streamd.web.status.history import BUDGET, RecentTraces
 from streamd.web.status.listing import Query
 from testbed.engine import at
 from testbed.models import site_from
@@ -59,7 +59,7 @@ async def measure(folder):
     site = site_from(folder, CONFIG)
     with closing(Store(folder / "state")) as store:
         daemon = Daemon(site, store, make_workers(site.config.workers))
-        views, history = daemon.views, History()
+        views, history = daemon.views, RecentTraces()
         rounds = [play(daemon, views, history, step, 20 + step % 3 / 4) for step in range(ROUNDS)]
         # The median leaves out the first round, in which every sensor is new.
         own, added = (1e6 * median(part) / SENSORS for part in zip(*rounds, strict=True))

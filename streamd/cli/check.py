@@ -4,7 +4,7 @@ import sys
 
 from streamd.cli.arguments import ConfigPath
 from streamd.core.errors import RunError
-from streamd.core.text import printable
+from streamd.core.text import counted, printable
 
 
 def command(config: ConfigPath) -> None:
@@ -29,5 +29,5 @@ def command(config: ConfigPath) -> None:
     counts = {"sensor": len(site.config.sensors), "model": len(site.config.models)}
     if site.warnings:
         counts["warning"] = len(site.warnings)
-    summary = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    summary = ", ".join(counted(count, noun) for noun, count in counts.items())
     print(printable(f"{config}: valid ({summary})"))

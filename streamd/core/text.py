@@ -27,6 +27,10 @@ def printable_json(document: bytes) -> bytes:
     return _CONTROL_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", document.decode()).encode()
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def rounded(number: float, digits: int = 2) -> float:
     """Round to some significant digits. The format `g` then spells 110, and not 1.1e+02."""
     return float(f"{number:.{digits}g}")

@@ -17,7 +17,7 @@ from streamd.models.arx.settings import ArxSettings
 from streamd.models.base import Frame
 
 _LONGEST_GAP = 500
-"""Steps with no sample at all, after which what follows is another event."""
+"""After this many steps with no sample at all, another event begins."""
 
 
 @dataclass

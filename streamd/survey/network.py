@@ -21,7 +21,7 @@ _OVERHEAD = 30
 _MOST_BOUNDING = 2_000_000
 _MOST_TESTING_A_YEAR = 275_000
 _PERIODS = (1, 5, 7, 13, 25, 49, 97, 193)
-"""Hours between solves. Each moves through all hours of the day."""
+"""These are the hours between solves. Each moves through all hours of the day."""
 _QUICK = {
     "effort": ("fast", "normal gives narrower bounds"),
     "window": (0, "past steps to solve together with the present one"),
@@ -30,7 +30,7 @@ _QUICK = {
 }
 _PUBLISHED = ["flow/*", "head/*", "pressure/*", "level/*"]
 _ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 0.5, "ratio": 0.01}
-"""In L/s and m. A flow meter has 2% on top."""
+"""The units are L/s and m. A flow meter has 2% on top."""
 
 
 def usual_sensors(network: Network) -> list[Sensor]:

@@ -23,7 +23,7 @@ _RARE = 0.002
 @dataclass(frozen=True)
 class SampledSteps:
     runs: Sequence[Run]
-    """Spread evenly over the record."""
+    """They are spread evenly over the record."""
     switchings: Sequence[Frame]
     """The steps on both sides of every change of a status."""
 

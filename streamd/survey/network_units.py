@@ -28,7 +28,7 @@ _UNITS: dict[Measure, tuple[tuple[str, ...], float, float]] = {
     "pressure": (("m", "psi", "bar", "kPa", "ft"), 1.28, 1.12),
     "length": (("m", "ft"), 2.2, 1.6),
 }
-"""For each: the candidates, the factor by which the file's must be out, and another at most."""
+"""Each has its candidates, how far out the file's unit must be, and how near another."""
 
 
 def infer_units(inp: Path, network: Network, bare: list[tuple[Sensor, Variable]]) -> list[str]:

@@ -27,7 +27,7 @@ from streamd.survey.series import KEPT_SAMPLES, Series
 from streamd.survey.spelling import comment, entry, long_list
 
 _ENOUGH = 0.75
-"""Of the model's learning period. It learns the rest from the stream."""
+"""A record must cover this share of the learning period. The rest comes from the stream."""
 _LAGS = (1, 6, 24)
 _RELATED = 0.5
 _TWINS = 0.9

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from streamd.core.plain import Floats, Mask
 from streamd.core.text import rounded
 from streamd.core.timebase import SECOND, Micros
+from streamd.estimators.robust import mad_sigma
 from streamd.survey.screening import SHORTEST, Screening, runs, screen
 from streamd.survey.totals import Total, as_total
 
@@ -34,7 +35,6 @@ SENTINELS = (
     65535.0,
 )
 _SIGMAS_IN_ERROR = 5
-_SIGMA_PER_MEDIAN = 1.4826
 _ENOUGH = 8
 _ROUND_STEPS = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 86400)
 
@@ -65,14 +65,14 @@ class Proposal:
     stale_after: float | None = None
     sigma: float | None = None
     error: float | None = None
-    """None for a reading that changes so much between samples that its noise cannot be seen."""
+    """It is None if the reading changes so much between samples that its noise cannot be seen."""
     usual: tuple[float, float] | None = None
     usual_change: tuple[float, float] | None = None
     rests_at: float | None = None
     stuck_after: float | None = None
     omissions: tuple[Omission, ...] = ()
     total: Total | None = None
-    """Set if it has the shape of a running total."""
+    """This is set if the record has the shape of a running total."""
 
 
 def sentinels(values: Floats) -> list[float]:
@@ -160,8 +160,8 @@ def _noise(values: Floats) -> float:
         lively = np.convolve(moved, np.ones(order), "valid") >= 2
         lively &= np.convolve(resting, np.ones(order + 1), "valid") == 0
         if lively.sum() >= max(min(_ENOUGH, len(lively)), 0.02 * (~resting).sum()):
-            size = float(np.median(np.abs(np.diff(values, order)[lively])))
-            estimates.append(_SIGMA_PER_MEDIAN * size / math.sqrt(math.comb(2 * order, order)))
+            size = mad_sigma(np.diff(values, order)[lively])
+            estimates.append(size / math.sqrt(math.comb(2 * order, order)))
     return min(estimates, default=0.0)
 
 

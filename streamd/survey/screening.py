@@ -12,11 +12,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamd.core.plain import Floats, Indices, Mask
+from streamd.core.timebase import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS
 from streamd.engine.checks import ABRUPT
 
 SHORTEST = 48
 """Fewer samples show no bulk."""
-_DAY, _WEEK, _YEAR = 86400.0, 7 * 86400.0, 365 * 86400.0
+_YEAR_SECONDS = 365 * DAY_SECONDS
 _FEWEST_BLOCKS = 8
 _FEWEST_IN_BLOCK = 12
 _FEWEST_DAYS = 3
@@ -43,7 +44,7 @@ def screen(seconds: Floats, values: Floats, step: float) -> Screening:
     nothing = np.zeros(len(values), bool)
     if len(values) < SHORTEST:
         return Screening(nothing, nothing)
-    size = max(min(round(_DAY / step), len(values) // _FEWEST_BLOCKS), _FEWEST_IN_BLOCK)
+    size = max(min(round(DAY_SECONDS / step), len(values) // _FEWEST_BLOCKS), _FEWEST_IN_BLOCK)
     blocks = np.minimum(np.arange(len(values)) // size, len(values) // size - 1)
     rest = _rest(values, blocks)
     resting = nothing if rest is None else values == rest
@@ -155,10 +156,10 @@ def _usual_change(
     # Steps that last, and recur in most weeks, are how the plant is run.
     later = np.r_[values[_LASTING:], values[-_LASTING:]] - np.r_[values[0], values[:-1]]
     lasting = np.minimum(np.abs(changes), np.abs(later))
-    weeks = blocks * max(int(duration / _WEEK), 4) // (blocks[-1] + 1)
+    weeks = blocks * max(int(duration / WEEK_SECONDS), 4) // (blocks[-1] + 1)
     switching = float(np.quantile(_maxima(lasting, weeks), 1 / 3))
     sizes = np.abs(changes)
-    if duration < _FEWEST_DAYS * _DAY:
+    if duration < _FEWEST_DAYS * DAY_SECONDS:
         # Too short to show what recurs daily, so only a lone spike is taken for a fault.
         across = np.abs(np.r_[values[1:], values[-1]] - np.r_[values[0], values[:-1]])
         lasting = np.minimum(sizes, np.minimum(across, np.r_[0, across[:-1]]))
@@ -178,11 +179,13 @@ def _usual_change(
 
 def _scheduled(seconds: Floats, changes: Floats) -> float:
     """Return the greatest change at one hour of some weeks in a row, as when a tank is filled."""
-    weeks, slots = np.unique(seconds // _WEEK, return_inverse=True)
+    weeks, slots = np.unique(seconds // WEEK_SECONDS, return_inverse=True)
     if len(weeks) < _FEWEST_WEEKS:
         return 0.0
-    greatest = np.zeros((len(weeks), int(_WEEK / 3600)))
-    np.maximum.at(greatest, (slots, (seconds % _WEEK // 3600).astype(int)), np.abs(changes))
+    greatest = np.zeros((len(weeks), int(WEEK_SECONDS / HOUR_SECONDS)))
+    np.maximum.at(
+        greatest, (slots, (seconds % WEEK_SECONDS // HOUR_SECONDS).astype(int)), np.abs(changes)
+    )
     return float(sliding_window_view(greatest, _FEWEST_WEEKS, axis=0).min(axis=2).max())
 
 
@@ -193,7 +196,7 @@ def _usual(values: Floats, blocks: Indices, duration: float) -> tuple[float, flo
     if high <= low:
         return None
     # A level that wanders at random spreads with the square root of time.
-    seen = min(max(duration, _WEEK) / _YEAR, 1.0)
+    seen = min(max(duration, WEEK_SECONDS) / _YEAR_SECONDS, 1.0)
     level = abs(float(np.median(values)))
     margin = max((high - low) * max(seen**-0.5 - 0.5, 1), level * (1 - seen) / 2)
     # Where some days peak far above most, others will peak higher still.

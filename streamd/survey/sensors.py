@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamd.config.source import UNFIT_FOR_TOPICS
+from streamd.core.text import counted
 from streamd.core.timebase import describe_duration, rfc3339
 from streamd.ingest.tables.names import split_unit
 from streamd.survey.series import Series
@@ -44,7 +45,7 @@ class Sensor:
     def omissions(self) -> list[str]:
         """Describe the samples that its settings are not based on."""
         return [
-            f"{each.count:,} {each.what} sample{'s' * (each.count > 1)}, from "
+            f"{counted(each.count, f'{each.what} sample')}, from "
             + ", ".join(map(rfc3339, each.starts))
             + (f" and {more:,} more times" if (more := each.spells - len(each.starts)) else "")
             for each in (self.series.proposal.omissions if self.series else ())

@@ -24,15 +24,15 @@ _ALIKE = 0.8
 @dataclass(frozen=True)
 class Series:
     source: str
-    """Its column, tag or topic."""
+    """This is the name of its column, tag or topic."""
     is_topic: bool
     unit: str | None
     proposal: Proposal
     codes: tuple[float, ...] = ()
-    """Its logger's codes for no reading."""
+    """Its logger sends these when it has no reading."""
     times: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     values: Floats = field(default_factory=lambda: np.zeros(0))
-    """With `times`, the latest samples that the proposal trusts."""
+    """With `times`, these are the latest samples that the proposal trusts."""
 
 
 @dataclass

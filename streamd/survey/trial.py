@@ -53,13 +53,13 @@ class Proposal:
     verdict: str
     """A few sentences on how they were found."""
     error_factors: dict[str, float] = field(default_factory=dict)
-    """For the gauges whose `error` is too small, how many times as large it should be."""
+    """Each gauge whose `error` is too small needs it this many times as large."""
 
 
 @dataclass(frozen=True)
 class _Choice:
     demand: int = 0
-    """With `equipment`, a place in its table."""
+    """This and `equipment` are places in their tables."""
     equipment: int = 0
     factors: tuple[tuple[str, int], ...] = ()
 

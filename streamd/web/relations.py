@@ -37,7 +37,7 @@ class Gauges:
 
     def __init__(self, config: Config) -> None:
         self.named: dict[str, dict[str, tuple[str, ...]]] = {}
-        """By model and variable, for the kinds that have a `measure` section."""
+        """They are keyed by model and variable, for the kinds that have a `measure` section."""
         for model, settings in config.models.items():
             if isinstance(measure := getattr(settings, "measure", None), Mapping):
                 self.named[model] = {

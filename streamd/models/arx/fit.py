@@ -36,7 +36,7 @@ class Mode:
     """One real pole, or one pair of complex ones."""
 
     time_constant: float
-    """Seconds. Negative if the mode grows."""
+    """It is in seconds, and negative if the mode grows."""
     period: float | None = None
 
 
@@ -44,16 +44,16 @@ class Mode:
 class EventFit:
     event: Event
     reconciled: Floats
-    """(2, N)."""
+    """The input and the output each have a row."""
     explained: float
     """The share of the output's variance that the model gives from the input alone."""
     residuals: Floats
-    """(2,), the root mean square of reading - reconciled, outliers aside."""
+    """Each sensor has the root mean square of reading - reconciled, outliers aside."""
     outliers: tuple[int, int]
     simulated: Floats
     """The output from the input alone."""
     sound_outputs: Floats
-    """NaN where missing or an outlier."""
+    """A reading that is missing or an outlier is NaN."""
 
 
 @dataclass(frozen=True)

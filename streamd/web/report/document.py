@@ -6,6 +6,7 @@ from html import escape
 from pathlib import Path
 
 from streamd.core.errors import some
+from streamd.core.text import counted
 from streamd.core.timebase import SECOND, from_seconds, to_datetime
 from streamd.engine.replay import Replay
 from streamd.web.relations import URGENCY
@@ -71,7 +72,7 @@ def _figures(record: ReplayLog, replay: Replay, seconds: float) -> Iterator[Sequ
     rejected = sum(count for count, _ in replay.rejected.values())
     yield ("Samples used", f"{replay.engine.samples:,}", f"{rejected:,} rejected")
     estimates = sum(each.total() for each in record.qualities.values())
-    yield ("Estimates", f"{estimates:,}", f"of {variables:,} variable{'s' * (variables != 1)}")
+    yield ("Estimates", f"{estimates:,}", f"of {counted(variables, 'variable')}")
 
 
 def _folded(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]) -> Html:

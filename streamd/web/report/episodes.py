@@ -16,7 +16,7 @@ _MOST_SPANS = 200
 
 @dataclass(slots=True)
 class Episode:
-    """From the raising of an alarm to its clearing. A diagnosis may sharpen on the way."""
+    """It lasts from the raising of an alarm to its clearing, and its diagnosis may sharpen."""
 
     start: float
     """When its condition began, which is before `raised` if it has a delay."""

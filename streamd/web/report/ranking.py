@@ -15,7 +15,7 @@ class Standing:
     own: list[Lane]
     suspected_by: list[Lane]
     seconds: float
-    """For how long any alarm of its own stood."""
+    """Some alarm of its own stood for this long."""
 
     @property
     def episodes(self) -> int:

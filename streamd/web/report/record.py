@@ -22,7 +22,7 @@ _BUCKETS_IN_FILE = 64_000
 _FEWEST_BUCKETS = 40
 _READINGS_BUDGET = 50 * 10**6
 _READINGS = "readings/"
-"""In place of a model's name, which cannot hold a slash."""
+"""This stands in place of a model's name, which cannot hold a slash."""
 _SPANS_IN_FILE = 40_000
 
 
@@ -31,7 +31,7 @@ class ReplayLog:
         self.site = site
         self.series = DownsampledSeries()
         self.readings = DownsampledSeries(_READINGS_BUDGET)
-        """For the sensors that turn out to have no published variable."""
+        """These are kept for the sensors that turn out to have no published variable."""
         self.episodes = episodes or Episodes()
         self.qualities: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """How many estimates of each quality each model gave."""

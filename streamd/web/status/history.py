@@ -11,7 +11,7 @@ _BYTES_PER_TRACE = 260
 _GROWTH = 1.25
 
 
-class History(Traces):
+class RecentTraces(Traces):
     """Variables share the budget evenly, but the last few to be looked at keep `MOST_ROWS`.
 
     The oldest rows give way. Nothing is saved: the long record is the historian's job.

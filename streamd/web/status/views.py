@@ -13,7 +13,7 @@ from streamd.engine.clock import NEVER
 from streamd.engine.messages import Message
 from streamd.web.envelope import encode, envelope_of, thin
 from streamd.web.relations import URGENCY, Concerns, Gauges
-from streamd.web.status.history import History
+from streamd.web.status.history import RecentTraces
 from streamd.web.status.listing import Query
 from streamd.web.status.source import StatusSource
 from streamd.web.traces import Trace, epoch_seconds
@@ -31,7 +31,7 @@ class Views:
     def __init__(self, source: StatusSource) -> None:
         self._source = source
         self._started = time.time()
-        self._history = History()
+        self._history = RecentTraces()
         self._facts: dict[str, Plain] = {}
         self._configure()
 

@@ -1,6 +1,6 @@
 import sys
 
-from streamd.web.status.history import MOST_ROWS, History
+from streamd.web.status.history import MOST_ROWS, RecentTraces
 from testbed.engine import START
 from testbed.messages import estimate
 
@@ -18,7 +18,7 @@ def size(history):
 
 
 def test_the_oldest_rows_give_way():
-    history = History()
+    history = RecentTraces()
     play(history, ["a"], range(MOST_ROWS + 70))
     table = history.models["m"]["a"].table()
     assert table[:, 1].tolist() == list(range(70, MOST_ROWS + 70))
@@ -26,7 +26,7 @@ def test_the_oldest_rows_give_way():
 
 
 def test_variables_that_have_fallen_silent_make_room_for_new_ones():
-    history = History(BUDGET)
+    history = RecentTraces(BUDGET)
     for count in (10, 100, 1000):
         play(history, [f"{count}/{n}" for n in range(count)], range(30_000 // count))
         for trace in list(history)[:50]:
@@ -36,7 +36,7 @@ def test_variables_that_have_fallen_silent_make_room_for_new_ones():
 
 
 def test_a_variable_that_is_looked_at_keeps_a_long_history_among_many():
-    history = History(BUDGET)
+    history = RecentTraces(BUDGET)
     play(history, list(map(str, range(1000))), [0])
     traces = history.models["m"]
     history.watch(traces["7"])
@@ -50,6 +50,6 @@ def test_a_variable_that_is_looked_at_keeps_a_long_history_among_many():
 
 
 def test_messages_without_values_leave_no_trace():
-    history = History()
+    history = RecentTraces()
     history.observe([("gone", None), ("alarm", {"state": "normal"}), estimate(0, {})])
     assert not list(history)

@@ -18,9 +18,9 @@ from streamd.estimators.kalman.batch import Gains, StateSpace, whitened
 from streamd.models.field.fit.predictor import Predictor
 
 PRIOR = 1.2
-"""Of the logarithm of a constant: the config is taken to be right within a factor of about 3."""
+"""With this sigma on its logarithm, a constant is right within a factor of about 3."""
 OFFSET_PRIOR = 3.0
-"""In sigmas of the probe."""
+"""An offset is expected to be this many sigmas of its probe."""
 _NU = 9.0
 _DIFFERENCE = 1e-4
 _LONGEST_STEP = 0.7

@@ -17,10 +17,10 @@ import numpy as np
 from streamd.core.plain import Floats
 
 _OFFSETS = {0.2: 0.25, 1.0: 0.45, 3.0: 0.15, 10.0: 0.05}
-"""Sizes in sigmas of the probe, each with its prior probability."""
+"""Each size, in sigmas of the probe, has its prior probability."""
 _ONE_FAR_OFF = 0.1
 _BENDS = (0.02, 0.05, 0.12)
-"""As shares of the steady field's span. A conductivity that varies by 40% gives about 0.1."""
+"""These are shares of the steady field's span. A conductivity that varies by 40% gives 0.1."""
 
 
 @dataclass(frozen=True)

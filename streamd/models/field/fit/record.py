@@ -12,7 +12,7 @@ from streamd.models.base import Frame, ModelContext
 from streamd.models.field.physics import Physics
 
 _BRIDGED = 4
-"""Steps over which a driving sensor is interpolated, or more if it usually reports less often."""
+"""A driving sensor is interpolated over this many steps, or more if it reports less often."""
 _LONGEST_SILENCE = 100
 _FEWEST_STEPS = 12
 _FAR = 3.0
@@ -23,9 +23,9 @@ _FAR = 3.0
 class FieldRecord:
     frames: list[Frame]
     probes: Floats
-    """(steps, probes), NaN where missing."""
+    """The shape is (steps, probes), and a missing reading is NaN."""
     inputs: Floats
-    """(steps, inputs + 1). The last column is one."""
+    """The shape is (steps, inputs + 1), and the last column is one."""
     probe_sigmas: Floats
     input_sigmas: Floats
     is_start: Mask

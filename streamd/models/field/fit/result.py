@@ -23,14 +23,14 @@ from streamd.models.field.priors import default_noise
 from streamd.models.field.settings import FieldSettings
 
 _DETERMINED = 0.35
-"""Of a logarithm: two standard errors are then a factor of two."""
+"""With this standard error of a logarithm, two of them are a factor of two."""
 _ACTIVITY_POINTS = {1: 101, 2: 21}
 _LEAST_ACTIVITY = 0.3
-"""As a share of the mean. A quiet part of the field has its steady errors too."""
+"""This is a share of the mean. A quiet part of the field has its steady errors too."""
 _QUIET = 0.06
 """A process sigma below this share of the probes' sigma is next to none."""
 _LEAST_SCALES = {True: 0.08, False: 0.4}
-"""Of the error between the probes, by whether the material seems uniform. It may cancel at each."""
+"""The error between probes may cancel at each, so it has a floor, lower for uniform material."""
 _MOST_LEFT_OUT = 0.4
 
 
@@ -42,7 +42,7 @@ class LeftOut:
     error: float
     """The root mean square of reading - offset - estimate."""
     excess: float
-    """Its variance beyond that of the probe and of the filter."""
+    """Its variance is this much beyond that of the probe and of the filter."""
     strays: bool
     """Whether the error is more than the stated sigmas and chance would give."""
 
