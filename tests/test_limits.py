@@ -16,6 +16,7 @@ from streamd.core.errors import UserError
 from streamd.ingest.data import read_data
 from streamd.ingest.tables import table
 from streamd.models.workload import slow_replays
+from testbed.grids import slow
 from testbed.ingest import read
 from testbed.models import site_from
 
@@ -216,11 +217,12 @@ def misspelt_wildcards(folder, names):
 @pytest.mark.parametrize(
     "work", [names_with_units, tags_with_units, a_time_for_each, misspelt_wildcards]
 )
-def test_work_is_linear_in_the_number_of_names(tmp_path, work):
+@pytest.mark.parametrize("fewest", [70, slow(100)])
+def test_work_is_linear_in_the_number_of_names(tmp_path, work, fewest):
     work(tmp_path, ["warm", "up"])
     few, many = (
         calls(lambda count=count: work(tmp_path, [f"s{count}_{n:03}" for n in range(count)]))
-        for count in (70, 210)
+        for count in (fewest, 3 * fewest)
     )
     assert many < 3.5 * few
 

@@ -101,6 +101,13 @@ def test_a_burst_is_placed_and_sized_within_hours_and_closes_when_repaired(resul
     assert result.values["zone/J4/loss"].value == pytest.approx(30 / 3.6, rel=0.2)
 
 
+@pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="the burst of 30 m3/h is raised after 5 hours"
+)
+def test_a_burst_is_raised_within_three_hours(results):
+    assert 0 <= hours_with(results, "likely_leak")[0] - 24 * 13.25 <= 3
+
+
 def test_a_bias_is_named_and_its_gauge_is_left_out(results):
     hours = hours_with(results, "sensor_fault")
     assert 0 <= hours[0] - 24 * 17.25 <= 3
@@ -116,7 +123,8 @@ def test_nothing_else_is_raised_even_in_a_hot_spell(results):
     assert raised == {("likely_leak", "network-1"), ("sensor_fault", "P_J9")}
 
 
-def test_the_fitted_estimate_is_close_and_its_sigma_honest(town, results):
+def head_errors_and_sigmas(town, results):
+    """Return both for every node, over the five healthy days after the history."""
     truth = np.load(town / "truth.npz")
     heads = np.array(
         [
@@ -124,10 +132,24 @@ def test_the_fitted_estimate_is_close_and_its_sigma_honest(town, results):
             for r in results[:120]
         ]
     )
-    errors = heads[..., 0] - truth["head"][24 * HISTORY :][:120]
-    assert 0.5 < np.sqrt(np.mean(errors**2) / np.mean(heads[..., 1] ** 2)) < 1.5
+    return heads[..., 0] - truth["head"][24 * HISTORY :][:120], heads[..., 1]
+
+
+def test_the_fitted_estimate_is_close_and_its_sigma_honest(town, results):
+    errors, sigmas = head_errors_and_sigmas(town, results)
+    assert 0.5 < np.sqrt(np.mean(errors**2) / np.mean(sigmas**2)) < 1.5
     assert np.median(np.abs(errors)) < 0.1
-    assert np.mean(np.abs(errors) < 2 * heads[..., 1]) > 0.9
+    assert np.mean(np.abs(errors) < 2 * sigmas) > 0.9
+
+
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="the RMS error is 0.54 m, most of it at J17 (1.8 m) and J12 (1.4 m)",
+)
+def test_the_fitted_heads_have_an_rms_error_under_15_cm(town, results):
+    errors, _ = head_errors_and_sigmas(town, results)
+    assert np.sqrt(np.mean(errors**2)) < 0.15
 
 
 def test_restarts_and_alarms_only_change_no_alarm(town, results):

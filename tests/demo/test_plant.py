@@ -2,6 +2,8 @@ from collections import Counter
 from contextlib import closing
 from itertools import islice
 
+import pytest
+
 from streamd.core.timebase import SECOND
 from streamd.demo import plant
 from streamd.models.network.inp.reader import read_network
@@ -31,19 +33,19 @@ def test_it_runs_for_weeks_with_water_at_every_tap():
     assert snapshots[:5] == first(5, seed=3) != first(5)
 
 
+@pytest.mark.slow
 def test_statistics_find_the_small_leak_and_the_bounds_prove_the_burst(tmp_path):
     files = f"inp: {plant.CONFIG.with_name('town.inp')}\n    fitted: {plant.FITTED}"
     site = site_from(tmp_path, plant.CONFIG.read_text().replace("inp: town.inp", files))
     with closing(plant.simulate(START + 400 * 86400 * SECOND)) as town:
-        snapshots = list(islice(town, 23))
+        snapshots = list(islice(town, plant.SCRIPT_STEPS))
     frames = [frame(site, each.time / SECOND, each.readings) for each in snapshots]
     results = Trial(site, frames, []).run()
     alarms = [{(f.kind, f.suspects[0], f.proven) for f in each.findings} for each in results]
-    assert alarms[2] == alarms[12] == set()
+    assert alarms[2] == alarms[12] == alarms[-1] == set()
     assert ("sensor_fault", "market", True) in alarms[5]
     assert alarms[18] == {("likely_leak", "leak/J4", False)}
     assert ("leak", "leak/J7", True) in alarms[22]
     for snapshot, result in zip(snapshots, results, strict=True):
-        if result.findings or not snapshot.is_faulty:
-            bounded = {name: e for name, e in result.values.items() if "zone/" not in name}
-            assert all(e.lower <= snapshot.truth[name] <= e.upper for name, e in bounded.items())
+        bounded = {name: e for name, e in result.values.items() if "zone/" not in name}
+        assert all(e.lower <= snapshot.truth[name] <= e.upper for name, e in bounded.items())

@@ -8,6 +8,7 @@ import yaml
 
 from streamd.engine.replay import Replay
 from streamd.ingest.data import read_data
+from testbed.grids import grid
 from testbed.linear import HEATER, REDUNDANT, alarms, noise, simulate, table
 from testbed.models import frame, run_with_restarts, site_from
 from testbed.plants import basin, bias
@@ -52,7 +53,9 @@ def widths(results):
     return table(results, "upper") - table(results, "lower")
 
 
-@pytest.mark.parametrize(("seed", "plant"), list(enumerate(PLANTS)))
+@pytest.mark.parametrize(
+    ("plant", "seed"), grid(PLANTS, range(3), quick=[("lone", 0), ("twin", 1), ("redundant", 2)])
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_spike_costs_one_step_and_nothing_that_was_learnt(tmp_path, kind, plant, seed):
     run = healthy(plant, ONSET + 5, seed)
@@ -68,14 +71,12 @@ def test_a_spike_costs_one_step_and_nothing_that_was_learnt(tmp_path, kind, plan
 
 @pytest.mark.parametrize(
     ("plant", "fault", "seed"),
-    [
-        ("lone", "step", 0),
-        ("lone", "input drift", 3),
-        ("twin", "drift", 1),
-        ("twin", "input step", 2),
-        ("redundant", "drift", 1),
-        ("redundant", "input step", 2),
-    ],
+    grid(
+        PLANTS,
+        ["step", "drift", "input step", "input drift"],
+        range(4),
+        quick=[("lone", "step", 0), ("twin", "drift", 1), ("redundant", "input step", 2)],
+    ),
 )
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_truth_is_inside_while_the_true_cause_is_a_suspect(tmp_path, kind, plant, fault, seed):
@@ -102,15 +103,15 @@ def tank(folder, kind):
     return site_from(folder, f"sensors: {sensors}\nmodels: {{m: {TANK[kind]}}}")
 
 
-@pytest.mark.parametrize(("kind", "scatter"), [("linear", 0), ("linear", 1), ("equations", 0.5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scatter", [0, 0.5, 1])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_drift_too_slow_to_see_is_dropped_from_the_bounds(tmp_path, kind, scatter):
     site, draw = tank(tmp_path, kind), noise("uniform", 0)
     errors = scatter * draw((170, 2)) * [0.0002, 0.2]
     readings = 3 + errors + np.outer(0.0015 * np.arange(170), [1, 0])
-    results = []
-    for k, (a, b) in enumerate(readings):
-        if len(suspected(results, "radar")) < 25:
-            results.append(site.models["m"].step(frame(site, k, {"radar": a, "cell": b})))
+    frames = [frame(site, k, {"radar": a, "cell": b}) for k, (a, b) in enumerate(readings)]
+    results = [site.models["m"].step(each) for each in frames]
     steps, missed = suspected(results, "radar"), wrong(results, 3.0)
     assert min(missed) < steps[0], "the drift should taint the bounds before it shows"
     assert len(steps) > 20 and not missed.intersection(steps)

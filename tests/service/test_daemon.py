@@ -6,7 +6,7 @@ import time
 import pytest
 
 from testbed import plant
-from testbed.broker import Broker, Client, needs_mosquitto, retained, wait_until
+from testbed.broker import Broker, Client, has_mosquitto, needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon, streamd
 from testbed.engine import START
 
@@ -22,8 +22,10 @@ models:
 def test_samples_in_results_and_metrics_out(tmp_path, broker, client, protocol):
     if protocol == "5":
         needs_mosquitto("iotcore speaks only MQTT 3.1.1")
-    # MQTT keeps the order within a topic only, and iotcore does deliver a burst topic by topic.
-    config = f"mqtt: {{protocol: {protocol}}}" + plant.CONFIG + "    lateness: 2h\n"
+    config = f"mqtt: {{protocol: {protocol}}}" + plant.CONFIG
+    if not has_mosquitto():
+        # MQTT keeps the order within a topic only, and iotcore delivers a burst topic by topic.
+        config += "    lateness: 2h\n"
     with Daemon(tmp_path, broker.url, config) as daemon:
         for sensor, seconds, value in plant.record(10):
             client.sample(f"plant/{sensor}", seconds, value)

@@ -8,6 +8,7 @@ from testbed import plant
 from testbed.broker import Broker, Client, needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon, streamd
 from testbed.engine import START
+from testbed.grids import grid
 from testbed.relay import CONNECT, PUBLISH, SUBSCRIBE, NarrowWebSocket, Relay
 
 LEVEL = """
@@ -33,12 +34,11 @@ def limits(daemon):
 
 @pytest.mark.parametrize(
     ("protocol", "lacks"),
-    [
-        ("5", ["qos", "retain"]),
-        ("3.1.1", ["retain"]),
-        ("3.1.1", ["qos"]),
-        ("3.1.1", ["qos", "retain"]),
-    ],
+    grid(
+        ["5", "3.1.1"],
+        [["retain"], ["qos"], ["qos", "retain"]],
+        quick=[("5", ["qos", "retain"]), ("3.1.1", ["qos", "retain"])],
+    ),
     ids=str,
 )
 def test_no_retain_and_qos_0_are_kept_to_and_told_once(tmp_path, protocol, lacks):

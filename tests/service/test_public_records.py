@@ -1,6 +1,8 @@
-"""Parts of measured records, sent through Mosquitto, come out as they do from `replay`."""
+"""Measured records, sent through a real Mosquitto, come out as they do from `replay`."""
 
 from pathlib import Path
+
+import pytest
 
 from streamd.core.timebase import rfc3339
 from streamd.ingest.data import read_data
@@ -9,6 +11,7 @@ from streamd.site import load_site
 from testbed.broker import needs_mosquitto
 from testbed.daemon import Daemon, replayed
 from testbed.environment import public_data
+from testbed.grids import slow
 
 SEWER = """
 sensors:
@@ -20,6 +23,8 @@ TCLAB = Path(__file__).parents[2] / "examples" / "tclab.yaml"
 
 
 def first_rows(name, count, folder):
+    if count == "all":
+        return public_data(name)
     lines = public_data(name).read_bytes().splitlines(keepends=True)
     (record := folder / "record.csv").write_bytes(b"".join(lines[: 1 + count]))
     return record
@@ -38,21 +43,23 @@ def compare(daemon, client, record):
     return expected
 
 
-def test_the_sewer_flow(tmp_path, broker, client):
+@pytest.mark.parametrize(("rows", "steps"), [(1600, 1500), slow("all", 6000)])
+def test_the_sewer_flow(tmp_path, broker, client, rows, steps):
     needs_mosquitto("iotcore reorders a burst across topics")
-    record = first_rows("sewer/Flow_Monitor.csv", 1600, tmp_path)
+    record = first_rows("sewer/Flow_Monitor.csv", rows, tmp_path)
     with Daemon(tmp_path, broker.url, SEWER) as daemon:
         estimates = compare(daemon, client, record)["streamd/estimate/each/flow"]
-        assert daemon.metric("streamd_step_seconds_count", model="each") == len(estimates) > 1500
+        assert daemon.metric("streamd_step_seconds_count", model="each") == len(estimates) > steps
     assert all("lower" in body["values"]["flow"] for body in estimates)
 
 
-def test_the_heater_record(tmp_path, broker, client):
+@pytest.mark.parametrize(("rows", "steps"), [(130, 120), slow("all", 500)])
+def test_the_heater_record(tmp_path, broker, client, rows, steps):
     needs_mosquitto("iotcore reorders a burst across topics")
-    record = first_rows("tclab/mimo_steps.csv", 130, tmp_path)
+    record = first_rows("tclab/mimo_steps.csv", rows, tmp_path)
     config = TCLAB.read_text() + "limits: {past: 36500d}"  # Its seconds count from 1970.
     with Daemon(tmp_path, broker.url, config) as daemon:
         topics = compare(daemon, client, record)
     (estimates,) = (bodies for topic, bodies in topics.items() if "/estimate/" in topic)
-    assert len(estimates) > 120
+    assert len(estimates) > steps
     assert all("lower" in entry for body in estimates for entry in body["values"].values())

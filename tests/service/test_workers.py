@@ -105,4 +105,5 @@ def test_a_model_that_falls_behind_is_warned_of(tmp_path, broker, client):
             if "falling behind" in daemon.log:
                 break
         warning = daemon.wait_log("falling behind")
-        assert (warning["model"], warning["load"] >= 1, "advice" in warning) == ("slow", True, True)
+        assert (warning["model"], warning["load"] >= 1) == ("slow", True)
+        assert warning["advice"].startswith("set step: ")

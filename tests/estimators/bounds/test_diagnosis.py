@@ -62,6 +62,17 @@ def test_a_small_budget_keeps_suspects_and_narrows_them_later(tmp_path, monkeypa
     assert record.wrong(results) == []
 
 
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="this budget is enough to rule out all but leak/J4 and leak/J5 at the first step",
+)
+def test_a_small_budget_leaves_over_four_suspects_at_first(tmp_path, monkeypatch):
+    monkeypatch.setitem(rounds._WORK, "fast", 5e6)
+    first, *_ = main_pipe(tmp_path, 8, leak=lambda k: {4: 1.5}, effort="fast").run()
+    assert len(first.findings[0].suspects) > 4
+
+
 def test_two_faults_at_once_claim_nothing_until_they_end(tmp_path):
     def spoil(step, readings):
         bias("p1", 3.0, 1, 3)(step, readings)

@@ -14,6 +14,7 @@ from testbed.fields import (
     run,
     soil,
 )
+from testbed.grids import grid
 from testbed.models import run_with_restarts
 
 
@@ -45,7 +46,10 @@ def test_papers_rod_with_the_right_parameters(tmp_path, seed):
     assert not any(each.findings for each in result.results)
 
 
-@pytest.mark.parametrize(("factor", "rough"), [(1 / 3, False), (0.5, True), (2, False), (3, True)])
+@pytest.mark.parametrize(
+    ("factor", "rough"),
+    grid([1 / 3, 1 / 2, 2, 3], [False, True], quick=[(1 / 3, False), (3, True)]),
+)
 def test_wrong_diffusivity_is_corrected_where_no_probe_is(tmp_path, factor, rough):
     case = soil(0, factor, days=4, rough=rough)
     none, noise = (corrected(tmp_path, case, c) for c in ("none", "noise"))

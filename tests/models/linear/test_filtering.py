@@ -50,7 +50,7 @@ def test_plain_filter_equals_filterpy_with_readings_missing(tmp_path):
 @pytest.mark.parametrize(("plant", "kind"), [(HEATER, "gaussian"), (REDUNDANT, "uniform")])
 def test_right_model_raises_nothing(tmp_path, plant, kind):
     size = 3**0.5 if kind == "uniform" else 1
-    run = simulate(plant, 600, noise(kind, 2), process=0.01 * size, sensor=0.1 * size)
+    run = simulate(plant, 1000, noise(kind, 2), process=0.01 * size, sensor=0.1 * size)
     results = run.run(tmp_path, SENSOR, **RIGHT)
     assert not any(r.findings or r.excluded or r.diagnostics["correction"] > 1 for r in results)
 

@@ -22,14 +22,28 @@ def random_network(folder, seed):
     return inp if has_steady_states(inp, 4, seed=seed, **EXACT) else None
 
 
-def test_exact_readings_give_epanets_solution_for_every_kind_of_element(tmp_path):
+@pytest.mark.parametrize(
+    "keys",
+    [
+        pytest.param({"uncertainty": {"demand": "0.1%", "resistance": "0.1%"}}, id="exact file"),
+        pytest.param(
+            {},
+            id="default uncertainty",
+            marks=pytest.mark.xfail(
+                raises=AssertionError,
+                strict=True,
+                reason="seeds 8, 12 and 15 miss by 3.5%, 3.3% and 2.3%, where 2% is allowed",
+            ),
+        ),
+    ],
+)
+def test_exact_readings_give_epanets_solution_for_every_kind_of_element(tmp_path, keys):
     solved = 0
     for seed in range(24):
         if (inp := random_network(tmp_path, seed)) is None:
             continue
         gauges = {name: error and 1e-4 for name, error in usual_gauges(inp, 2).items()}
-        keys = {"bounds": False, "uncertainty": {"demand": "0.1%", "resistance": "0.1%"}}
-        run = trial(tmp_path, inp, 4, gauges=gauges, seed=seed, plant=EXACT, **keys)
+        run = trial(tmp_path, inp, 4, gauges=gauges, seed=seed, plant=EXACT, bounds=False, **keys)
         for result, truth in zip(run.run(), run.truths, strict=True):
             for quantity in ("flow/", "head/"):
                 names = [name for name in result.values if name.startswith(quantity)]

@@ -7,6 +7,7 @@ from streamd.estimators.bounds.relax.rounds import settle
 from streamd.estimators.bounds.relax.system import assemble
 from testbed.epanet import assembled, frames_of, network_site, simulate
 from testbed.epanet_grid import street_grid
+from testbed.grids import slow
 from testbed.models import frame
 from tests.models.network.test_operation import written
 
@@ -64,8 +65,9 @@ def test_energy_alone_bounds_the_heads_of_a_grid(tmp_path, formula, spread, wide
         assert (upper - lower).max() < widest
 
 
-def test_fast_stays_near_normal_on_a_grid_and_says_that_it_has_not_settled(tmp_path):
-    inp, gauges = written(tmp_path, street_grid(7)), {"flow/M": 1, "pressure/J6_6": 0.01}
+@pytest.mark.parametrize("error", [0.01, slow(0.1)])
+def test_fast_stays_near_normal_on_a_grid_and_says_that_it_has_not_settled(tmp_path, error):
+    inp, gauges = written(tmp_path, street_grid(7)), {"flow/M": 1, "pressure/J6_6": error}
     widths, is_unsettled = [], []
     for effort in ("fast", "normal"):
         site = network_site(tmp_path, inp, gauges, effort=effort, estimate=["flow/*", "head/*"])
