@@ -14,8 +14,10 @@ from streamd.models import KINDS, settings_class
 from streamd.schema import config_schema
 from streamd.site import load_site
 from testbed.environment import public_data
+from testbed.grids import slow
 
 ROOT = Path(__file__).parents[1]
+SLOW_KINDS = ("network", "equations", "linear", "arx")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CONFIGS = {
     f"{page.relative_to(ROOT)}:{number}": block
@@ -61,7 +63,7 @@ def test_the_schema_finds_a_misspelt_key(schema):
     assert not schema.is_valid({"models": {"m": {"kind": "signal", "sensors": ["a"], "step": 1}}})
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [slow(kind) if kind in SLOW_KINDS else kind for kind in KINDS])
 def test_each_kind_has_an_example_that_runs(kind):
     site = load_site(ROOT / "examples" / f"{kind}.yaml")
     assert kind in {model.kind for model in site.config.models.values()}

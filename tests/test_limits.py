@@ -152,6 +152,7 @@ INPUTS = {
 }
 
 
+@pytest.mark.slow
 def test_each_limit_holds_under_a_cap_on_memory_and_processor_time(tmp_path):
     for name, (write, _) in INPUTS.items():
         write(tmp_path / name)

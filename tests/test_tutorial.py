@@ -7,6 +7,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from testbed.broker import PATIENCE, Broker, needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon, streamd
 from testbed.environment import program
@@ -19,6 +21,7 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.S)
 
 
+@pytest.mark.slow
 def test_the_tutorial_leads_from_an_export_to_a_live_alarm(tmp_path):
     needs_mosquitto("the tutorial uses its clients")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

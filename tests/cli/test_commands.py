@@ -36,6 +36,7 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "scipy", "pydantic", "aiohttp"}
 
 
+@pytest.mark.slow
 def test_check_warns_and_fails(tmp_path):
     good = streamd("check", write(tmp_path, "good.yaml", CONFIG))
     assert (good.returncode, "valid (2 sensors, 1 model, 1 warning)" in good.stdout) == (0, True)

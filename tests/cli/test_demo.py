@@ -9,9 +9,10 @@ import pytest
 from testbed.broker import is_listening
 from testbed.daemon import STREAMD, fetch
 from testbed.environment import free_port, program
+from testbed.grids import slow
 
 
-@pytest.mark.parametrize("broker", ["Mosquitto", "iotcore"])
+@pytest.mark.parametrize("broker", [slow("Mosquitto"), "iotcore"])
 def test_the_demo_shows_bounds_and_the_alarm_and_cleans_up_on_ctrl_c(tmp_path, broker):
     if broker == "Mosquitto":
         (tmp_path / "mosquitto").symlink_to(program("mosquitto"))

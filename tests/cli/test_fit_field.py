@@ -110,6 +110,7 @@ def test_a_record_that_cannot_be_fitted_says_why(tmp_path, absent, message):
     assert not (tmp_path / "fit.json").exists()
 
 
+@pytest.mark.slow
 def test_a_plate_that_only_cools_gives_its_diffusivity(tmp_path):
     probes = {"a": [0.5, 0.2], "b": [0.4, 0.8], "c": [1.0, 0.5]}
     rng, fading = np.random.default_rng(0), 50 * np.exp(-0.005 * np.pi**2 * np.arange(30))

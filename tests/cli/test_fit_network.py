@@ -173,6 +173,7 @@ def test_the_signatures_of_a_large_leak_are_those_of_solving_the_network_for_eac
     assert np.linalg.norm((solved - missed)[:, heads]) < 0.05 * np.linalg.norm(missed[:, heads])
 
 
+@pytest.mark.slow
 def test_a_second_burst_beside_the_first_has_its_own_alarm_and_its_own_repair(town, tmp_path):
     events = [
         cases.event("leak", "J13", 30, day(9.25), day(20)),
@@ -197,6 +198,7 @@ def kinds(results):
     return [sorted(finding.kind for finding in result.findings) for result in results]
 
 
+@pytest.mark.slow
 def test_what_was_concluded_from_false_readings_is_undone_once_they_end(town):
     """One gauge steps, so its bias is accepted. Then three wander, and all recover at once."""
     model, frames = model_and_frames(town, alarms_only=True)
@@ -280,6 +282,7 @@ def rewritten(source, target, change):
     return target
 
 
+@pytest.mark.slow
 def test_fit_finds_a_shut_pipe_and_a_wrong_elevation_among_gaps_and_spikes(town, tmp_path):
     simulate(
         TOWN, GAUGES, [cases.event("closed", "P7", 1, START, day(9))], tmp_path, START, 4, 3600
@@ -310,6 +313,7 @@ def test_a_short_history_is_refused(town, tmp_path):
         streamd("fit", town / "plant.yaml", "network", town / "record.csv", *options)
 
 
+@pytest.mark.slow
 def test_readings_that_the_file_cannot_explain_are_refused_by_name(town, tmp_path):
     rng = np.random.default_rng(0)
 
@@ -323,6 +327,7 @@ def test_readings_that_the_file_cannot_explain_are_refused_by_name(town, tmp_pat
         streamd("fit", town / "plant.yaml", "network", record, "--until", f"{day(3.1):%FT%H:%M}")
 
 
+@pytest.mark.slow
 def test_init_fits_at_the_datas_step_and_finds_the_unit_of_its_flows(tmp_path):
     (inp := tmp_path / "main.inp").write_text(
         "[JUNCTIONS]\nJ1 0 20\n[RESERVOIRS]\nR 50\n[PIPES]\nP1 R J1 1000 200 100\n"

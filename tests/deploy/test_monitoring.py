@@ -116,6 +116,7 @@ def test_the_dashboard_is_well_formed_and_draws_bounds_as_a_band():
     assert bands == [("streamd_estimate_upper", "streamd_estimate_lower")]
 
 
+@pytest.mark.slow
 def test_every_query_has_data_and_the_demos_alarm_alerts(demo, prometheus):
     values = {"__rate_interval": "1m", "__interval": "30s", "__range": "6h"}
 
@@ -150,6 +151,7 @@ def test_every_query_has_data_and_the_demos_alarm_alerts(demo, prometheus):
     promtool("check", "metrics", text=fetch(f"http://{demo}/metrics")[1])
 
 
+@pytest.mark.slow
 def test_the_status_page_marks_the_demos_burst_on_its_map(demo):
     with chromium() as browser, visit(browser, f"http://{demo}/") as page:
         expect(page.locator(".network .gauge[data-id=market]")).to_have_count(1)

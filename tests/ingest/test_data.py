@@ -101,6 +101,7 @@ def test_the_external_sort_agrees_with_sorted(tmp_path, small_buffers, order):
     assert brief(read(tmp_path, text, "abc")) == truth
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_table(tmp_path, small_buffers):
     def peak(rows):
         path = tmp_path / f"{rows}.csv"

@@ -8,7 +8,7 @@ import yaml
 
 from streamd.engine.replay import Replay
 from streamd.ingest.data import read_data
-from testbed.grids import grid
+from testbed.grids import grid, slow
 from testbed.linear import HEATER, REDUNDANT, alarms, noise, simulate, table
 from testbed.models import frame, run_with_restarts, site_from
 from testbed.plants import basin, bias
@@ -53,9 +53,7 @@ def widths(results):
     return table(results, "upper") - table(results, "lower")
 
 
-@pytest.mark.parametrize(
-    ("plant", "seed"), grid(PLANTS, range(3), quick=[("lone", 0), ("twin", 1), ("redundant", 2)])
-)
+@pytest.mark.parametrize(("plant", "seed"), grid(PLANTS, range(3), quick=[("twin", 1)]))
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_spike_costs_one_step_and_nothing_that_was_learnt(tmp_path, kind, plant, seed):
     run = healthy(plant, ONSET + 5, seed)
@@ -75,7 +73,7 @@ def test_a_spike_costs_one_step_and_nothing_that_was_learnt(tmp_path, kind, plan
         PLANTS,
         ["step", "drift", "input step", "input drift"],
         range(4),
-        quick=[("lone", "step", 0), ("twin", "drift", 1), ("redundant", "input step", 2)],
+        quick=[("lone", "step", 0), ("redundant", "input drift", 3)],
     ),
 )
 @pytest.mark.parametrize("kind", KINDS)
@@ -123,6 +121,7 @@ def test_readings_that_the_bounds_explain_raise_no_divergence(tmp_path):
     assert not any(site.models["m"].step(each).findings for each in frames)
 
 
+@pytest.mark.slow
 def test_a_lone_biased_sensor_is_not_taken_for_one_jump_after_another(tmp_path):
     run = healthy("lone", 70, 0)
     run.outputs[ONSET:, 0] += 80
@@ -131,7 +130,9 @@ def test_a_lone_biased_sensor_is_not_taken_for_one_jump_after_another(tmp_path):
     assert not wrong(results, run.states).intersection(suspected(results, "z0"))
 
 
-@pytest.mark.parametrize(("sensor", "size"), [("tank", 0.9), ("tank", 0.07), ("feed", 0.06)])
+@pytest.mark.parametrize(
+    ("sensor", "size"), [("tank", 0.9), slow("tank", 0.07), slow("feed", 0.06)]
+)
 def test_one_bad_sample_leaves_a_learnt_parameter(tmp_path, sensor, size):
     record = basin(tmp_path, 40, spoil=bias(sensor, size, 16, 17), effort="fast")
     results = record.run()
@@ -160,6 +161,7 @@ def test_a_reading_that_does_not_fit_is_not_blamed_on_earlier_ones(tmp_path):
 RELEASED_WIDTHS = {20: 1.604, 60: 1.808, 119: 1.538, 120: 1.871, 121: 1.884, 125: 1.836, 150: 1.670}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_example_is_as_narrow_as_it_was_released(tmp_path, kind):
     config = yaml.safe_load((EXAMPLES / "linear.yaml").read_text())

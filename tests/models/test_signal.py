@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from streamd.ingest.samples import Reason, Sample
 from testbed.engine import Harness, at
+from testbed.grids import grid
 
 
 def follow(tmp_path, sensor, samples, model="max_rate: 0.01"):
@@ -22,7 +23,7 @@ def extreme(rng):
     return rng.choice([Fraction(-1), Fraction(1), Fraction(rng.randint(-999, 999), 1000)])
 
 
-@pytest.mark.parametrize("offset", [0, -3, 10**9])
+@pytest.mark.parametrize("offset", grid([0, -3, 10**9], quick=[10**9]))
 @pytest.mark.parametrize("error", ["0.05", "3%", "[-0.1, 0.3]"])
 def test_the_truth_is_never_outside_the_bounds(tmp_path, error, offset):
     rng, truth, seconds = random.Random(f"{error}{offset}"), Fraction(offset), Fraction(0)

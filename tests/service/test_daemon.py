@@ -62,6 +62,7 @@ def test_an_absent_broker_is_retried_and_the_will_marks_a_crash(tmp_path):
             assert client.wait_for("streamd/status", 2)[1] == {"online": False}
 
 
+@pytest.mark.slow
 def test_thousands_of_bad_payloads_are_counted_and_acknowledged(tmp_path, broker, client):
     bad = {"": "empty", "NaN": "not_finite", "null": "null", '{"value": ': "malformed"}
     client.publish("plant/level", "3.0", retain=True)
@@ -96,6 +97,7 @@ def test_silence_closes_steps_and_raises_stale(tmp_path, broker, client):
         assert daemon.metric("streamd_alarm_active", kind="stale", subject="level") == 1
 
 
+@pytest.mark.slow
 def test_a_flood_does_not_starve_a_slow_sensor(tmp_path, broker, client):
     needs_mosquitto("iotcore reorders a burst across topics")
     config = """

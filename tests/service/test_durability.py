@@ -14,6 +14,7 @@ from testbed import plant
 from testbed.broker import Broker, Client, needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon
 from testbed.engine import START, Harness
+from testbed.grids import slow
 
 LEVEL = """
 sensors:
@@ -38,6 +39,7 @@ def wait_for_numbers(client, last, topic=plant.SIGNAL):
     assert numbers(client, topic) == set(range(1, last + 1))
 
 
+@pytest.mark.slow
 def test_twenty_kills_under_traffic_give_the_results_of_an_unbroken_run(tmp_path, broker, client):
     needs_mosquitto("iotcore reorders a burst across topics")
     rng, steps = random.Random(6), 420
@@ -71,7 +73,7 @@ def test_twenty_kills_under_traffic_give_the_results_of_an_unbroken_run(tmp_path
     assert {(topic, json.dumps(json.loads(payload))) for topic, payload in heard} == expected
 
 
-@pytest.mark.parametrize("end", ["stop", "kill"])
+@pytest.mark.parametrize("end", [slow("stop"), "kill"])
 def test_an_alarm_raised_before_a_stop_is_cleared_exactly_once(tmp_path, broker, client, end):
     with Daemon(tmp_path, broker.url, LEVEL) as daemon:
         send_levels(client, [0], 9)
@@ -106,6 +108,7 @@ def test_a_broker_restart_is_followed_by_normal_results(tmp_path, persistence):
         assert json.loads(retained(broker)[RANGE])["active"] is True
 
 
+@pytest.mark.slow
 def test_a_stalled_connection_is_replaced_and_blames_no_sensor(tmp_path, broker, client):
     config = "mqtt: {keepalive: 2s}" + LEVEL.replace("range: [0, 8]", "stale_after: 1s")
     with Daemon(tmp_path, broker.url, config) as daemon:
@@ -143,6 +146,7 @@ def test_a_full_disk_stops_acknowledgements_and_loses_nothing(tmp_path, broker, 
         daemon.wait_status("/healthz", 200)
 
 
+@pytest.mark.slow
 def test_a_refused_result_is_kept_until_the_broker_takes_it(tmp_path):
     rules = tmp_path / "acl"
     rules.write_text("topic readwrite #\ntopic deny streamd/estimate/#\n")
@@ -167,6 +171,7 @@ def test_a_refused_result_is_kept_until_the_broker_takes_it(tmp_path):
     assert [body["seq"] for body in client.bodies(plant.SIGNAL)] == list(range(1, 621))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="reads Linux's process table")
 def test_workers_do_not_outlive_a_killed_daemon(tmp_path, broker, client):
     def is_running(pid):
@@ -211,6 +216,7 @@ def test_a_result_on_which_the_broker_hangs_up_blocks_no_other(tmp_path):
         daemon.wait_metric("streamd_outbox_messages", 1)
 
 
+@pytest.mark.slow
 def test_samples_that_waited_through_a_stall_are_not_taken_as_fresh(tmp_path, broker, client):
     with Daemon(tmp_path, broker.url, LEVEL) as daemon:
         daemon.process.send_signal(signal.SIGSTOP)

@@ -108,6 +108,7 @@ def test_a_broker_that_ignores_mqtt_5_and_takes_no_will(tmp_path, broker):
         assert limits(daemon) == ["will"]
 
 
+@pytest.mark.slow
 def test_eight_filters_in_a_packet_and_a_cap_on_them_all(tmp_path, broker, client):
     needs_mosquitto("iotcore speaks only MQTT 3.1.1")
     names, asked = [f"s{k}" for k in range(30)], []

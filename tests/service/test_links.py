@@ -2,6 +2,8 @@ import socket
 import threading
 import time
 
+import pytest
+
 from testbed.broker import Broker, Client, needs_mosquitto, wait_until
 from testbed.daemon import Daemon
 from testbed.ingest import at, metric, sparkplug
@@ -75,6 +77,7 @@ def test_a_quiet_node_is_asked_and_a_wildcard_does_not_double_its_messages(tmp_p
         assert requests(client) == 1
 
 
+@pytest.mark.slow
 def test_trouble_on_the_sparkplug_connection_is_one_alarm_and_ends_held_values(tmp_path, broker):
     config = """
         sensors:

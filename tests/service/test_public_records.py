@@ -53,13 +53,13 @@ def test_the_sewer_flow(tmp_path, broker, client, rows, steps):
     assert all("lower" in body["values"]["flow"] for body in estimates)
 
 
-@pytest.mark.parametrize(("rows", "steps"), [(130, 120), slow("all", 500)])
-def test_the_heater_record(tmp_path, broker, client, rows, steps):
+@pytest.mark.slow
+def test_the_heater_record(tmp_path, broker, client):
     needs_mosquitto("iotcore reorders a burst across topics")
-    record = first_rows("tclab/mimo_steps.csv", rows, tmp_path)
+    record = public_data("tclab/mimo_steps.csv")
     config = TCLAB.read_text() + "limits: {past: 36500d}"  # Its seconds count from 1970.
     with Daemon(tmp_path, broker.url, config) as daemon:
         topics = compare(daemon, client, record)
     (estimates,) = (bodies for topic, bodies in topics.items() if "/estimate/" in topic)
-    assert len(estimates) > steps
+    assert len(estimates) > 500
     assert all("lower" in entry for body in estimates for entry in body["values"].values())

@@ -23,9 +23,11 @@ from streamd.ingest.data import read_data
 from streamd.service.store import Store
 from streamd.site import load_site
 from testbed.engine import Harness
+from testbed.grids import slow
 
 RELEASED = Path(__file__).parent / "released" / "format-1-fitted"
 CONFIGS = ("sensors", "signal", "linear", "equations", "bounds", "arx", "field", "peers", "network")
+SLOW_CONFIGS = ("bounds", "equations", "linear", "arx")
 
 
 def january(day):
@@ -85,7 +87,7 @@ def assert_same(ours, theirs, place=""):
         assert ours == theirs, place
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@pytest.mark.parametrize("name", [slow(name) if name in SLOW_CONFIGS else name for name in CONFIGS])
 def test_a_released_config_gives_the_alarms_and_estimates_that_it_gave(name):
     ours, theirs = replayed(RELEASED, name), as_released(name)
     assert ours.keys() == theirs.keys()

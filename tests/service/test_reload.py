@@ -3,6 +3,7 @@ import pytest
 from testbed.broker import needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon
 from testbed.engine import START
+from testbed.grids import slow
 
 BEFORE = """
 mqtt: {plain_topics: true}
@@ -23,7 +24,7 @@ models:
 KEPT = "streamd/estimate/each/kept"
 
 
-@pytest.mark.parametrize("how", ["reload", "restart"])
+@pytest.mark.parametrize("how", ["reload", slow("restart")])
 def test_a_removed_sensor_leaves_nothing_and_the_rest_keep_state(tmp_path, broker, client, how):
     needs_mosquitto("it reads the broker's log")
     with Daemon(tmp_path, broker.url, BEFORE) as daemon:
@@ -70,6 +71,7 @@ def test_standing_alarms_move_to_a_new_prefix(tmp_path, broker, client):
         assert client.wait_for("streamd/new/alarm/range/gone")[0]["active"] is True
 
 
+@pytest.mark.slow
 def test_new_mqtt_settings_take_effect(tmp_path, broker, client):
     with Daemon(tmp_path, broker.url, BEFORE) as daemon:
         client.sample("plant/kept", START, 1)

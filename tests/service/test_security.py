@@ -63,6 +63,7 @@ def certify(folder, name, *options):
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_tls_with_a_client_certificate(tmp_path):
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     certify(tmp_path, "ca", "-addext", "keyUsage=keyCertSign")

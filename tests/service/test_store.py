@@ -33,6 +33,7 @@ def test_a_commit_that_fails_leaves_nothing(tmp_path):
         assert (store.load(), store.waiting) == ({}, 0)
 
 
+@pytest.mark.slow
 def test_a_delivered_backlog_gives_its_room_back(tmp_path):
     with closing(Store(tmp_path)) as store:
         store.commit({}, [("t", b"x" * 3000)] * 8000)

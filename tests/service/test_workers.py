@@ -57,6 +57,7 @@ def test_a_long_solve_delays_no_other_model_until_its_queue_is_full(tmp_path, br
         assert [body["diagnostics"]["steps"] for body in bodies] == list(range(1, 20))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_though_its_worker_is_killed(
     tmp_path, broker, client
 ):

@@ -67,6 +67,7 @@ def test_a_slow_drift_raises_an_alarm_that_survives_restarts(folder):
     assert restarted[-1].diagnostics["drift"]["offset"] == pytest.approx(0.13, abs=0.03)
 
 
+@pytest.mark.slow
 def test_with_no_fit_a_drift_shows_in_the_diagnostics_alone(tmp_path):
     results = Runner(tmp_path, "window: 60").run(plant(3, 520, offset=-0.2))
     assert results[-1].diagnostics["drift"]["offset"] < -0.1

@@ -68,6 +68,7 @@ def test_two_bad_samples_are_outliers_and_no_alarm(trained):
     assert [result.excluded for result in results[:3]] == [("flow",), ("flow",), ()]
 
 
+@pytest.mark.slow
 def test_a_fault_that_outlasts_the_window_is_not_learnt(trained):
     results, truth = trained(1, lambda y: 1.3 * y, faulty=160, after=12)
 
@@ -97,6 +98,7 @@ def test_flow_that_drops_in_dry_weather_cannot_be_the_rain_gauges_fault(tmp_path
     assert [alarm[1:] for alarm in raised(results)] == [("sensor_fault", "flow")]
 
 
+@pytest.mark.slow
 def test_the_first_storm_of_the_public_record():
     model, frames = sewer.load(public_data("sewer"))
     frames = frames[1160:1620]

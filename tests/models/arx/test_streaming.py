@@ -26,6 +26,7 @@ def plant(count, a=(0.8,), b=(0.2,), delay=0, seed=0):
     return rng, truth, noisy(rng, *truth)
 
 
+@pytest.mark.slow
 def test_a_second_order_plant_is_learnt_and_cleaned_through_outliers_and_gaps(tmp_path):
     rng, truth, readings = plant(350, [1.5, -0.7], [0.1, 0.05], delay=3)
     errors = spikes(rng, 350)
@@ -47,6 +48,7 @@ def test_a_second_order_plant_is_learnt_and_cleaned_through_outliers_and_gaps(tm
     assert (results[260].quality, results[260].values["flow"].measured) == ("uncertain", None)
 
 
+@pytest.mark.slow
 def test_parameters_outlast_a_dry_spell_and_rain_is_never_negative(tmp_path):
     rng = np.random.default_rng(0)
     x = showers(rng, 620) * (np.arange(620) < 150)
@@ -87,6 +89,7 @@ def test_a_missing_input_is_worked_out_from_the_output(tmp_path):
     assert results[115].values["rain"].value == pytest.approx(truth[0, 115], abs=0.15)
 
 
+@pytest.mark.slow
 def test_every_step_may_run_on_a_restored_copy(tmp_path):
     _, _, readings = plant(130)
     readings[1, 80:92] += 0.5

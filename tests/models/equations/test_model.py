@@ -111,6 +111,7 @@ def check_random_system(folder, seed):
     return True
 
 
+@pytest.mark.slow
 def test_random_systems_hold_their_truth(tmp_path):
     assert sum(check_random_system(tmp_path, seed) for seed in range(70)) > 35
 

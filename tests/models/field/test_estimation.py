@@ -23,7 +23,7 @@ def corrected(folder, case, correction):
     return run(folder, record, model | {"correction": correction})
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", grid(range(2), quick=[0]))
 def test_papers_rod_with_its_wrong_parameters(tmp_path, seed):
     case = rod(seed, right=False)
     none, scalar, noise = (corrected(tmp_path, case, c) for c in ("none", "scalar", "noise"))
@@ -136,6 +136,7 @@ def test_after_skipped_steps_the_field_is_found_again(tmp_path):
     assert results[-1].values["h20"].value == pytest.approx(record.truth["h20"][-1], abs=0.2)
 
 
+@pytest.mark.slow
 def test_restart_at_any_step_changes_nothing(tmp_path):
     record, model = soil(0, 2, days=3)
     for values in record.readings.values():

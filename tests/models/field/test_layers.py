@@ -15,6 +15,7 @@ MODEL = ModelSection(TOP)
 LAYER = "{thickness: 1, diffusivity: 1e-6}"
 
 
+@pytest.mark.slow
 def test_two_layer_wall_matches_its_transfer_matrices(tmp_path):
     record, model = wall(0, steps=300, step=900.0, sigma=1e-9)
     for name in ("brick", "joint", "face", "plate"):

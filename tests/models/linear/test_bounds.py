@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
+from testbed.grids import grid, slow
 from testbed.linear import HEATER, REDUNDANT, Simulation, alarms, noise, simulate, table
 from testbed.models import frame, run_with_restarts
 
@@ -34,7 +35,7 @@ def random_plant(rng):
     return {"A": A.tolist(), "B": B.tolist(), "C": C.tolist()}
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", grid(range(12), quick=range(6)))
 def test_truth_is_inside_and_no_sensor_is_blamed(tmp_path, seed):
     rng = np.random.default_rng(seed)
     run = within(random_plant(rng), 25, ["uniform", "edges", "one edge"][seed % 3], seed)
@@ -132,6 +133,7 @@ def test_bounds_hold_across_skipped_steps(tmp_path, gap):
     assert np.isfinite(widths(results)[-1]).all()
 
 
+@pytest.mark.slow
 def test_biased_sensor_is_named_and_the_bounds_hold_without_it(tmp_path):
     run = within(REDUNDANT, 70)
     run.outputs[25:50, 1] += 1.2
@@ -144,6 +146,7 @@ def test_biased_sensor_is_named_and_the_bounds_hold_without_it(tmp_path):
     assert results == [site.models["m"].step(each) for each in run.frames(site)]
 
 
+@pytest.mark.slow
 def test_second_sensor_can_fail_while_the_first_is_out(tmp_path):
     run = within(REDUNDANT, 45)
     run.outputs[10:, 0] += 3
@@ -153,6 +156,7 @@ def test_second_sensor_can_fail_while_the_first_is_out(tmp_path):
     assert not outside(results, run.states)
 
 
+@pytest.mark.slow
 def test_wrong_input_is_named_and_taken_back(tmp_path):
     run = within(REDUNDANT, 65)
     run.inputs[15:25] += 400
@@ -164,6 +168,7 @@ def test_wrong_input_is_named_and_taken_back(tmp_path):
     assert not outside(results, run.states)
 
 
+@pytest.mark.slow
 def test_two_sensors_that_drift_apart_are_both_suspects(tmp_path):
     run = within({**HEATER, "C": [[0, 1], [0, 1]]}, 30)
     run.outputs[10:, 1] += 1
@@ -172,6 +177,7 @@ def test_two_sensors_that_drift_apart_are_both_suspects(tmp_path):
     assert not outside(results, run.states)
 
 
+@pytest.mark.slow
 def test_single_sensor_spike_is_rejected_and_a_step_starts_the_bounds_again(tmp_path):
     run = within(HEATER, 50)
     run.outputs[15] += 4
@@ -197,7 +203,7 @@ def test_wrong_initial_box_is_no_fault_of_a_sensor(tmp_path):
     assert not outside(results, run.states)
 
 
-@pytest.mark.parametrize(("name", "plant"), [("healthy", HEATER), ("alarmed", REDUNDANT)])
+@pytest.mark.parametrize(("name", "plant"), [("healthy", HEATER), slow("alarmed", REDUNDANT)])
 def test_a_window_saved_by_the_first_release_carries_on(request, tmp_path, name, plant):
     """The file holds what that release saved after the first 40 steps of these two runs."""
     path = request.config.rootpath / "tests" / "service" / "released" / "linear-1.json"

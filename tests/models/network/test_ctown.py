@@ -12,6 +12,7 @@ from streamd.ingest.data import read_data
 from streamd.site import load_site
 from testbed.batadal import CONFIG, false_alarms, score
 from testbed.environment import public_data
+from testbed.grids import grid
 
 TAMPERED = {
     "nothing": {},
@@ -20,7 +21,7 @@ TAMPERED = {
 }
 
 
-@pytest.mark.parametrize("case", TAMPERED)
+@pytest.mark.parametrize("case", grid(TAMPERED, quick=["nothing"]))
 def test_the_tampered_hour_and_sensor_are_found(tmp_path, case):
     shutil.copy(public_data("batadal/CTOWN.INP"), tmp_path)
     site = load_site(tmp_path / shutil.copy(CONFIG, tmp_path))

@@ -29,11 +29,14 @@ def random_network(folder, seed):
         pytest.param(
             {},
             id="default uncertainty",
-            marks=pytest.mark.xfail(
-                raises=AssertionError,
-                strict=True,
-                reason="seeds 8, 12 and 15 miss by 3.5%, 3.3% and 2.3%, where 2% is allowed",
-            ),
+            marks=[
+                pytest.mark.slow,
+                pytest.mark.xfail(
+                    raises=AssertionError,
+                    strict=True,
+                    reason="seeds 8, 12 and 15 miss by 3.5%, 3.3% and 2.3%, where 2% is allowed",
+                ),
+            ],
         ),
     ],
 )

@@ -1,9 +1,12 @@
 import pytest
 
 from testbed.epanet_town import suspects_of, town_trial
+from testbed.grids import slow
 
 
-@pytest.mark.parametrize("bias", [("docks", -2.0), ("tank_level", 0.6), ("harbour_main", 5.0)])
+@pytest.mark.parametrize(
+    "bias", [("docks", -2.0), slow(("tank_level", 0.6)), slow(("harbour_main", 5.0))]
+)
 def test_a_biased_gauge_is_suspected_and_the_bounds_hold(tmp_path, bias):
     run = town_trial(tmp_path, 3, seed=1, bias=bias, since=1)
     results = run.run()
@@ -11,7 +14,7 @@ def test_a_biased_gauge_is_suspected_and_the_bounds_hold(tmp_path, bias):
     assert run.misses(results) == []
 
 
-@pytest.mark.parametrize("junction", ["J2", "J16"])
+@pytest.mark.parametrize("junction", ["J2", slow("J16")])
 def test_a_leak_is_placed_and_sized(tmp_path, junction):
     run = town_trial(tmp_path, 3, seed=2, leak=(junction, 10.0), since=1)
     results = run.run()

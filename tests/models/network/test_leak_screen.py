@@ -9,6 +9,7 @@ from streamd.models.network.bounds import leak_screen
 from testbed.epanet import trial
 from testbed.epanet_grid import street_grid
 from testbed.epanet_town import suspects_of
+from testbed.grids import grid
 from tests.models.network.test_operation import written
 
 GAUGES = [f"pressure/J{x}_{y}" for x in (1, 4, 7) for y in (2, 4, 7)]
@@ -21,7 +22,7 @@ def burst(folder, text, site, size, error, spread=0.1, **settings):
     return trial(folder, written(folder, text), 1, **keys | settings)
 
 
-@pytest.mark.parametrize("formula", ["H-W", "D-W"])
+@pytest.mark.parametrize("formula", grid(["H-W", "D-W"], quick=["H-W"]))
 @pytest.mark.parametrize(("spread", "error", "most"), [(0.1, 0.02, 8), (0.001, 0.001, 2)])
 def test_the_screen_keeps_the_true_junction_and_size(
     tmp_path, monkeypatch, formula, spread, error, most

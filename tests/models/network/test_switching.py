@@ -4,6 +4,7 @@ import pytest
 from epanet import toolkit as en
 
 from testbed.epanet import trial
+from testbed.grids import slow
 
 STATION = """\
 [JUNCTIONS]
@@ -66,7 +67,7 @@ def test_the_level_is_carried_on_when_its_gauge_falls_silent(tmp_path):
     assert width(results[3], "level/tank") < 1
 
 
-@pytest.mark.parametrize("spoil", [None, silent_after(0)])
+@pytest.mark.parametrize("spoil", [None, slow(silent_after(0))])
 @pytest.mark.parametrize(
     "case",
     [
@@ -133,6 +134,7 @@ def test_a_stuck_status_contact_is_named(tmp_path):
     assert run.misses([result]) == []
 
 
+@pytest.mark.slow
 def test_a_leak_shows_in_the_tanks_balance(tmp_path):
     run = station(tmp_path, 3, plant={"leaks": lambda seconds: {"homes": 12.0 * (seconds > 3000)}})
     results = run.run()

@@ -7,6 +7,7 @@ from testbed.environment import public_data
 from testbed.epanet import network_site, trial, usual_gauges
 from testbed.epanet_random import random_trial
 from testbed.epanet_town import TOWN
+from testbed.grids import grid
 from testbed.models import run_with_restarts
 
 EVERYTHING = ["flow/*", "head/*", "pressure/*", "level/*", "demand/*", "next/level/*"]
@@ -38,7 +39,7 @@ def test_town_through_a_pump_switch_and_a_flow_reversal(tmp_path):
     assert max(each.upper - each.lower for each in riser) < 12
 
 
-@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("name", grid(STEPS, quick=["Hanoi", "Anytown"]))
 def test_public_network(tmp_path, name):
     inp = public_data(f"networks/{name}.inp")
     run = trial(tmp_path, inp, STEPS[name], effort="fast", window=0)
@@ -47,6 +48,7 @@ def test_public_network(tmp_path, name):
     assert np.median([value.upper - value.lower for value in flows]) < 0.3 * largest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHER_FILES)
 def test_large_file_passes_check(tmp_path, name):
     inp = public_data(f"networks/{name}.inp")
@@ -54,11 +56,12 @@ def test_large_file_passes_check(tmp_path, name):
     assert len(site.models["net"].layout()["links"]) > 900
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", grid(range(8), quick=[1, 5, 7]))
 def test_random_network(tmp_path, seed):
     assert_holds(random_trial(tmp_path, seed, 4, estimate=EVERYTHING, effort="fast", window=0))
 
 
+@pytest.mark.slow
 def test_a_restart_at_every_step_changes_nothing(tmp_path):
     run = trial(tmp_path, TOWN, 3, estimate=["flow/P6", "next/level/*"], effort="fast")
     assert run_with_restarts(run.model, run.frames) == run.run()
@@ -72,6 +75,7 @@ def test_side_branches_that_are_left_out_cost_no_width(tmp_path):
     assert (part.lower, part.upper) == pytest.approx((whole.lower, whole.upper), abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_estimated_resistance_narrows_around_the_truth(tmp_path):
     gauges = {"flow/P6": "1%", "head/J4": 0.05, "head/J8": 0.05, "status/Pump": None}
     uncertainty = {"elements": {"resistance/P6": [0, 5]}}

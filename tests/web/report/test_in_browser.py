@@ -76,6 +76,7 @@ def test_the_report_shows_the_record_and_names_stay_text(browser, report):
         assert page.locator("#alarms td").all_inner_texts()[-1] == message
 
 
+@pytest.mark.slow
 def test_the_map_of_a_town_of_900_links_marks_sensors_and_suspects(browser, tmp_path):
     site = site_from(
         tmp_path,

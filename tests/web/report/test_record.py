@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import orjson
+import pytest
 
 from streamd.core.timebase import rfc3339
 from streamd.web.envelope import COLUMNS
@@ -17,6 +18,7 @@ from testbed.models import site_from
 ENTRY = {"value": 1.0, "lower": 0.0, "upper": 2.0, "sigma": 0.1}
 
 
+@pytest.mark.slow
 def test_memory_stays_in_its_budget_and_one_spike_survives():
     budget, steps = 2**18, 2000
     tracemalloc.start()
@@ -41,6 +43,7 @@ def test_memory_stays_in_its_budget_and_one_spike_survives():
     assert len(series.envelope(traces["gauge"], 1000)[0]) > 10 * len(drawn["start"])
 
 
+@pytest.mark.slow
 def test_of_too_many_variables_those_with_an_alarm_are_plotted_first(tmp_path):
     record = ReplayLog(site_from(tmp_path, "sensors: {s: {topic: s}}"))
     names = [f"v{n}" for n in range(MOST_PLOTS + 100)]

@@ -49,6 +49,7 @@ def test_the_table_holds_what_standard_output_does_and_changes_none_of_it(inputs
         assert {field: float(text) for field, text in row.items() if text} == entry
 
 
+@pytest.mark.slow
 def test_the_files_are_whole_though_the_reader_of_standard_output_leaves(inputs, tmp_path):
     table, report = tmp_path / "out.csv", tmp_path / "out.html"
     arguments = [*STREAMD, "replay", inputs[0], *inputs[1], "--csv", table, "--report", report]

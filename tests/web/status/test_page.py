@@ -26,6 +26,7 @@ def browser():
         yield running
 
 
+@pytest.mark.slow
 def test_an_operator_follows_an_alarm_and_sees_the_daemon_go(tmp_path, browser):
     with (
         Broker(tmp_path) as broker,

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import asynccontextmanager, closing
 
+import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 
@@ -72,6 +73,7 @@ def with_site(config):
     return decorate
 
 
+@pytest.mark.slow
 @with_site(ROOMS)
 async def test_ten_thousand_sensors_are_searched_and_paged_with_trouble_first(site):
     site.feed((f"rooms/R{n}", 0, 70 if n == 9876 else 20) for n in range(10_000))
