@@ -16,7 +16,7 @@ import pytest
 from paho.mqtt import client as mqtt
 
 from streamd.demo.processes import iotcore_command
-from testbed.environment import find_program, free_port
+from testbed.environment import find_program, free_port, program
 
 PATIENCE = 90
 
@@ -162,3 +162,10 @@ def retained(broker):
         client.publish("streamd/end-of-retained", "1")
         client.wait_for("streamd/end-of-retained")
         return {topic: payload for topic, payload in client.heard if "end-of" not in topic}
+
+
+def certify(folder, name, *options):
+    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
+    files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
+    command = [program("openssl"), "req", "-x509", *key, *files, *options]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)

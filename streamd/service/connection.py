@@ -23,6 +23,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from streamd.config.service import MqttSettings
 from streamd.service.credentials import password, tls_context
 from streamd.service.offer import Offer
+from streamd.service.refusals import broker_reason, certificate_advice, refused_login, tls_alert
 from streamd.service.websocket import FrameQueue
 
 _RECEIVE_WINDOW = 10_000
@@ -32,7 +33,6 @@ _CONNECT_TIMEOUT = 10.0
 _RESPONSIVE = 1.9
 _CORK: int | None = getattr(socket, "TCP_CORK", None)
 _LONGEST_SESSION = 2**32 - 1
-_BAD_LOGIN = (134, 135, 140)
 
 
 class Disconnected(Exception):
@@ -91,6 +91,7 @@ class Connection:
         self._frames: FrameQueue | None = None
         self._writing = False
         self._stall = (0.0, 0.0)
+        self._alert: str | None = None
         self._client = self._make_client()
 
     @property
@@ -111,13 +112,13 @@ class Connection:
         try:
             await _in_thread(self._connect)
         except (OSError, ValueError) as error:
-            raise Disconnected(str(error) or type(error).__name__) from error
+            cause = tls_alert(str(error), self._settings) or str(error) or type(error).__name__
+            raise Disconnected(cause) from error
         self._socket = self._client.socket()
         if self._socket is None:
-            raise Disconnected("the broker closed the connection", unexplained=True)
+            raise Disconnected(self._hang_up(), unexplained=not self._alert)
         self.last_heard = time.time()
         self._client.on_disconnect = self._on_disconnect
-        self._client.on_socket_close = lambda *_: self._unwatch()
         # With this set, paho only queues what it sends, and `flush` writes a batch at once.
         self._client.on_socket_register_write = lambda *_: None
         self._loop.add_reader(self._socket, self._read)
@@ -224,6 +225,9 @@ class Connection:
         if identity.will and offer.will:
             client.will_set(*identity.will, qos=offer.qos, retain=offer.retain)
         client.on_socket_open = self._on_socket_open
+        client.on_socket_close = self._on_socket_close
+        # Under TLS 1.3 a certificate is refused after the handshake, and paho only logs that.
+        client.on_log = lambda _client, _data, _level, text: self._note_alert(text)
         client.on_connect = self._on_connect
         client.on_message = lambda _client, _data, message: self._messages.append(message)
         client.on_publish = lambda _client, _data, mid, code, _: self._answers.append((mid, code))
@@ -307,6 +311,22 @@ class Connection:
         if self._settings.endpoint.websocket_path:
             self._frames = FrameQueue(opened)
 
+    def _on_socket_close(self, _client: Any, _data: Any, closing: Any) -> None:
+        if self._settings.endpoint.tls and not self._accepted.is_set():
+            try:  # If writing the login failed, the alert is still unread.
+                closing.recv(1)
+            except (OSError, ValueError) as error:
+                self._note_alert(str(error))
+        self._unwatch()
+
+    def _note_alert(self, text: str) -> None:
+        self._alert = self._alert or tls_alert(text, self._settings)
+
+    def _hang_up(self) -> str:
+        settings = self._settings
+        advice = certificate_advice(settings) if settings.endpoint.tls else "it may want TLS"
+        return self._alert or f"the broker closed the connection before the login; {advice}"
+
     def _on_reply(self, _client: Any, _data: Any, mid: int, codes: Any, _properties: Any) -> None:
         if (reply := self._requests.pop(mid, None)) and not reply.done():
             reply.set_result(codes)
@@ -315,9 +335,10 @@ class Connection:
         self, _client: Any, _data: Any, flags: mqtt.ConnectFlags, code: ReasonCode, properties: Any
     ) -> None:
         if code.is_failure:
-            refused = "the login" if code.value in _BAD_LOGIN else "the connection"
-            self.abort(f"the broker refused {refused}: {code}", code=code.value)
+            retained = bool(self._identity.will) and self.offer.will and self.offer.retain
+            self.abort(refused_login(code, properties, retained_will=retained), code=code.value)
             return
+        self._client.on_log = None
         self.offer = self.offer.within(properties)
         self.session_present = flags.session_present
         self.window = min(_SEND_WINDOW, getattr(properties, "ReceiveMaximum", _SEND_WINDOW))
@@ -328,18 +349,16 @@ class Connection:
         self._accepted.set()
 
     def _on_disconnect(
-        self, _client: Any, _data: Any, flags: mqtt.DisconnectFlags, code: ReasonCode, _: Any
+        self, _client: Any, _data: Any, flags: mqtt.DisconnectFlags, code: ReasonCode, details: Any
     ) -> None:
         if flags.is_disconnect_packet_from_server:
-            self.abort(f"the broker ended the connection: {code}")
+            self.abort(f"the broker ended the connection: {broker_reason(code, details)}")
         elif "keep alive" in str(code).lower():
             self.abort("the connection stalled: the broker did not answer a keep-alive")
         elif self._accepted.is_set():
             self.abort("the connection was lost")
         else:
-            wanted = "a client certificate" if self._settings.endpoint.tls else "TLS"
-            cause = f"the broker closed the connection before the login; it may want {wanted}"
-            self.abort(cause, unexplained=True)
+            self.abort(self._hang_up(), unexplained=not self._alert)
 
 
 def _set_option(channel: Any, option: int | None, on: bool) -> None:

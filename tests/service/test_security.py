@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from testbed.broker import PATIENCE, Broker, Client
+from testbed.broker import PATIENCE, Broker, Client, certify
 from testbed.daemon import Daemon, streamd
 from testbed.engine import START
 from testbed.environment import free_port, program
@@ -54,13 +54,6 @@ def test_missing_credentials_stop_the_start_and_the_check(tmp_path, mqtt, compla
     (tmp_path / "config.yaml").write_text(f"mqtt: {mqtt}")
     run = streamd(command, tmp_path / "config.yaml")
     assert (run.returncode, complaint in run.stderr, "horse" in run.stderr) == (2, True, False)
-
-
-def certify(folder, name, *options):
-    key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
-    files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
-    command = [program("openssl"), "req", "-x509", *key, *files, *options]
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
 
 @pytest.mark.slow
