@@ -13,8 +13,10 @@ STATES = {
 PADDING = " \t\r\n\x00\x1a\ufeff\u00a0\u200b"
 _GOOD = re.compile(r"(?:status)?good|(?:ok|true|valid|normal|g)\b|.*\bstatusgood")
 _NOT_GOOD = re.compile(r"(?:.*\bstatus)?(?:bad|uncertain)|(?:false|invalid|stale|questionable)\b")
-_CLASSIC_GOOD = range(192, 224)
+_CLASSIC_GOOD = 0x80
 _UA_SEVERITY = 0xC000_0000
+_IGNITION_FAULTS = range(256, 1024)
+"""Ignition and Sparkplug number their faults, as 500 for stale, with no regard for the bits."""
 
 
 class Unusable(Exception):
@@ -91,16 +93,27 @@ def is_listed(flag: object, listed: Collection[str]) -> bool:
 
 
 def is_good_classic(flag: object) -> bool:
-    """The rule of OPC Classic, Kepware and Ignition: true, "Good" or 192 is good, and 0 is bad."""
+    """The rule of OPC Classic, Kepware and Ignition: true, "Good", 1 or 192 is good, and 0 is bad.
+
+    A code's low byte is QQSSSSLL: quality, substatus and limit. QQ is 00 for bad, 01 for uncertain,
+    and 11 for good, as is 10 in PROFIBUS PA and WinCC. Higher bits are the vendor's or OPC HDA's.
+    """
     if isinstance(flag, bool):
         return flag
-    code = quality_code(flag)
-    return bool(quality_word(flag)) if code is None else code == 1 or code in _CLASSIC_GOOD
+    if (code := quality_code(flag)) is None:
+        return bool(quality_word(flag))
+    is_fault = code in _IGNITION_FAULTS or code & _UA_SEVERITY
+    return code == 1 or bool(code & _CLASSIC_GOOD and not is_fault)
 
 
 def is_good_ua(flag: object) -> bool:
-    """The rule of OPC UA: a status code is good when its two highest bits are clear, as in 0."""
+    """The rule of OPC UA: a status code is good when its two highest bits are clear, as in 0.
+
+    open62541 sends only the upper 16 bits of a data set's status. In a whole code the same two
+    bits say that the value's structure or meaning has changed, so it is unusable either way.
+    """
     if isinstance(flag, dict):
         flag = flag.get("Code", flag.get("Symbol", flag.get("value", 0)))
-    code = quality_code(flag)
-    return bool(quality_word(flag)) if code is None else not code & _UA_SEVERITY
+    if (code := quality_code(flag)) is None:
+        return bool(quality_word(flag))
+    return not (code if code >> 16 else code << 16) & _UA_SEVERITY

@@ -269,6 +269,7 @@ def network_message(field, **header):
         (network_message({"UaType": 8, "Value": "12"}), [(NOW, 12)]),
         (network_message({"Value": 1, "SourceTimestamp": "0001-01-01T00:00:00Z"}), [(NOW, 1)]),
         (network_message({"Value": 1, "StatusCode": {"Code": 0x00A20000}}), [(NOW, 1)]),
+        (network_message({"Value": 1, "Status": 1152}), [(NOW, 1)]),
         (network_message({"Value": 1, "Status": {"Code": 0x40000000}}), [(NOW, "bad_quality")]),
         (network_message({"StatusCode": {"Symbol": "BadNoData"}}), [(NOW, "bad_quality")]),
         (network_message(1, Status=0x80000000), [(NOW, "bad_quality")]),
@@ -351,3 +352,46 @@ PACK = [
 )
 def test_senml(pack, select, expected):
     assert decode(json.dumps(pack), select=select) == expected
+
+
+@pytest.mark.parametrize(
+    ("status", "expected"), [(0x8031, "bad_quality"), (0x4000, "bad_quality"), (0x96, 1), (0, 1)]
+)
+def test_a_data_sets_status_of_16_bits(status, expected):
+    message = json.dumps({"DataSetWriterId": 1, "Status": status, "Payload": {"Level": 1}})
+    assert decode(message, format="opcua", select="Level") == [(NOW, expected)]
+
+
+def test_classic_quality_codes_are_read_by_their_bits():
+    good, bad = [128, 130, 192, 219, 0x10C0, 0x400C0], [0, 27, 86, 500, 0x40018, -2147483136, -1]
+    found = [decode(json.dumps({"value": 1, "quality": code}))[0][1] for code in good + bad]
+    assert found == [1] * len(good) + ["bad_quality"] * len(bad)
+
+
+LEVEL, BATTERY = {"bn": "a", "bu": "m", "v": 3}, {"bn": "a", "u": "%EL", "v": 87}
+FLOW, TOTAL = {"n": "a", "u": "l/s", "v": 4, "s": 50}, {"n": "a", "u": "l/s", "s": 60}
+
+
+@pytest.mark.parametrize(
+    ("packs", "sensor", "expected"),
+    [
+        ([[LEVEL, BATTERY, {"v": 4}]], {"unit": "m"}, [3, 4]),
+        ([[LEVEL, BATTERY, {"v": 4}]], {"where": {"u": "m"}}, [3, 4]),
+        ([[LEVEL, BATTERY]], {"unit": "%"}, [87]),
+        ([[LEVEL, BATTERY]], {}, ["malformed"] * 2),
+        ([[LEVEL], [BATTERY], [LEVEL]], {}, [3, "malformed", 3]),
+        ([[BATTERY], [LEVEL], [BATTERY]], {"unit": "m"}, ["malformed", 3]),
+        ([[LEVEL]], {"unit": "cm", "scale": 100}, [3]),
+        ([[{"n": "a", "u": "Cel", "v": 9}]], {"unit": "degC"}, [9]),
+        ([[FLOW, TOTAL], [TOTAL]], {}, [4]),
+        ([[TOTAL], [FLOW]], {"unit": "L/s"}, ["malformed", 4]),
+        ([[TOTAL]], {"unit": "L"}, [60]),
+        ([[{"bs": 100} | FLOW, TOTAL]], {"select": "a.s"}, [150, 160]),
+    ],
+)
+def test_senml_quantities_of_one_name_stay_apart(packs, sensor, expected):
+    decoder = router({"a": {"topic": "t", **sensor}})
+    inputs = [
+        i for pack in packs for i in decoder.decode("t", json.dumps(pack).encode(), False, NOW)
+    ]
+    assert [value for *_, value in brief(inputs)] == expected

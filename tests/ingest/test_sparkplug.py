@@ -224,3 +224,17 @@ def test_compressed_payloads_within_the_limit(pack, padding, expected):
     inner = sparkplug(2, metric(alias=0, double=4.0), metric(alias=2, string="x" * padding))
     outer = compressed(pack(inner))
     assert brief(decoder.decode("spBv1.0/g/DDATA/n/d", outer, False, NOW)) == [expected]
+
+
+@pytest.mark.parametrize("declared", [[session(7)], []])
+@pytest.mark.parametrize("reconnected", [False, True])
+def test_the_first_birth_that_is_heard_is_no_death(declared, reconnected):
+    decoder, level = router(SENSORS), metric(name="Tank/Level", datatype=10, double=3.0)
+    if reconnected:
+        born(decoder)
+        decoder.sparkplug_lost()
+    for seq in (41, 1):
+        assert send(decoder, "DDATA", seq, level) == [("level", NEW_YEAR, 3)]
+        found = send(decoder, "NBIRTH", 0, *declared, metric(name="Volts", datatype=9, single=1))
+        assert found == [("node", NEW_YEAR, 1)]
+    assert ("level", NOW, "offline") in send(decoder, "NDEATH", None, *declared)

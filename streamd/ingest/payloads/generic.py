@@ -8,7 +8,7 @@ from streamd.ingest.payloads.document import trim
 from streamd.ingest.payloads.message import Message, Target
 from streamd.ingest.payloads.paths import ABSENT, TOP, Found, Paths, Place, into
 from streamd.ingest.samples import Reason
-from streamd.ingest.values import Unusable, is_good_classic, is_good_ua, show
+from streamd.ingest.values import Unusable, is_good_classic, is_good_ua
 
 _VALUE_KEYS = ("value", "Value", "v", "val")
 _OUTER_TIME_KEYS = ("time", "ts", "timestamp", "timestamp_ms")
@@ -63,6 +63,7 @@ class JsonDecoder:
         "_messages",
         "_paths",
         "_selected",
+        "_senml",
         "_targets",
         "_unconditional",
         "_unheard",
@@ -84,6 +85,7 @@ class JsonDecoder:
         self._targets = [t for t in targets if t.settings.select is not None or t.settings.where]
         self._unheard = dict.fromkeys(self._targets)
         self._messages = 0
+        self._senml = senml.Series()
 
     def decode(self, message: Message) -> None:
         if self._paths is None and (number := _bare_number(message.payload)) is not None:
@@ -147,20 +149,16 @@ class JsonDecoder:
                     values = tuple(_spell(found.beside(key, holder, place[3])[0]) for key in keys)
                 for target in devices.get(values, ()):
                     takers.append((target, place))
-        names: dict[Target, set[str]] = {}
-        for target, (*_, (_, elements, _)) in takers if is_pack else ():
-            names.setdefault(target, set()).add(_first(elements and elements[-1], ("name",)) or "")
+        if is_pack:
+            records: dict[Target, list[Place]] = {}
+            for target, place in takers:
+                records.setdefault(target, []).append(place)
+            takers = [(t, p) for t in records for p in self._senml.own(message, t, records[t])]
         for target, place in takers:
             if len(message.inputs) >= _MOST_IN_A_BATCH:
                 raise Unusable(Reason.LIMIT, f"the message has over {_MOST_IN_A_BATCH:,} values")
-            if is_pack and len(names[target]) > 1:
-                cause = (
-                    f"the pack has several names; select one, such as {show(max(names[target]))}"
-                )
-                message.refuse(target, Reason.MALFORMED, cause)
-            else:
-                self._unheard.pop(target, None)
-                self._take(message, target, place, document, found)
+            self._unheard.pop(target, None)
+            self._take(message, target, place, document, found)
 
     def _report_unheard(self, message: Message) -> None:
         """A message may lack any field. Only what has never come hints at a misspelt setting."""

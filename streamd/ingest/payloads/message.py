@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 from typing import Any, Protocol
 
+from streamd.config.sensor import SensorSettings
 from streamd.config.settings import Config
-from streamd.config.source import SourceSettings
 from streamd.core.timebase import HOUR, SECOND, Micros, from_seconds, rfc3339
 from streamd.ingest.payloads.document import parse_json
 from streamd.ingest.samples import BirthSample, EarlySample, Input, Reason, Rejection, Sample
@@ -24,7 +24,7 @@ class Target:
 
     __slots__ = ("good", "name", "settings", "stamped", "time_unit", "words")
 
-    def __init__(self, name: str, settings: SourceSettings) -> None:
+    def __init__(self, name: str, settings: SensorSettings) -> None:
         self.name = name
         self.settings = settings
         self.time_unit: str = settings.time_unit

@@ -232,7 +232,8 @@ class SparkplugHost:
     def _node_birth(self, message: Message, node: _Node, payload: Any) -> None:
         session = _session(payload)
         ids = [device_id for device_id in node.devices if device_id is not None]
-        if session is None or session != node.session:
+        # A node that had left would have been heard to die, so only a changed bdSeq shows more.
+        if None not in (session, node.session) and session != node.session:
             cause = f"topic {show(message.topic)}: the edge node began a new session"
             message.inputs += self._end(node, ids, cause, message.arrival)
         else:  # A rebirth: the devices are still there, and are about to declare themselves again.

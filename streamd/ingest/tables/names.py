@@ -8,8 +8,8 @@ from functools import lru_cache
 from streamd.config.sensor import SensorSettings
 from streamd.core.errors import DataError, suggest
 from streamd.ingest.samples import Reason, Rejection
+from streamd.ingest.tables.units import raw_unit, without_brackets
 from streamd.ingest.tables.units import split_unit as split_unit
-from streamd.ingest.tables.units import without_brackets
 from streamd.ingest.topics import name_suffix
 from streamd.ingest.values import PADDING, Unusable, show
 
@@ -81,9 +81,9 @@ class Catalog:
         self.facts: dict[int, dict[str, str]] = {}
         """Maps each sensor to the site, unit and so on of the series that has fed it."""
         self.cell_units: dict[int, str] = {
-            number: sensor.unit
+            number: unit
             for number, sensor in enumerate((sensors or {}).values())
-            if sensor.unit and (sensor.scale, sensor.offset, sensor.counter) == (1, 0, None)
+            if (unit := raw_unit(sensor))
         }
         """Maps each sensor to the one unit that its cells may have."""
         self._fed: set[int] = set()

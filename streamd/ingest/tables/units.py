@@ -4,6 +4,8 @@ import re
 import unicodedata
 from functools import lru_cache
 
+from streamd.config.sensor import SensorSettings
+
 _PREFIXED = (
     "m|g|s|l|a|v|w|wh|ah|va|vah|var|varh|j|n|nm|pa|pag|bar|barg|bara|hz|ohms?|ω|mhos?|mol|eq|sv|gy|"
     "cal|btu|gal|lx|b|met(?:er|re)s?|lit(?:er|re)s?|grams?|volts?|amp(?:ere)?s?|watts?|siemens|"
@@ -28,6 +30,11 @@ _UNIT = re.compile(
 )
 _NOT_APPLICABLE = ("n/a", "n.a.", "n.a", "na")
 _BRACKETS = re.compile(r"[(\[]((?:[^()\[\]]|\([ga]\))*)[)\]]$")
+
+
+def raw_unit(sensor: SensorSettings) -> str | None:
+    """Return the unit in which a sensor's samples arrive, if its config tells."""
+    return sensor.unit if (sensor.scale, sensor.offset, sensor.counter) == (1, 0, None) else None
 
 
 def spelling(unit: str) -> str:
