@@ -1,9 +1,10 @@
 """The `data` section: how to read tables where the file itself does not settle it."""
 
+import re
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
 
 from streamd.config.source import Names
 from streamd.config.values import Settings, Text, Zone
@@ -37,6 +38,14 @@ def _time_format(pattern: str) -> str:
     raise ValueError(f'expected a pattern such as "%y/%m/%d %H:%M", got {pattern!r}')
 
 
+def _header(raw: Any) -> Any:
+    if raw is None or str(raw).lower() == "none":
+        return raw and "none"
+    if not re.fullmatch(r"\+?0*[1-9]\d{0,17}(?:\.0*)?", str(raw).strip()):
+        raise ValueError(f"expected a line's number, from 1, or none, got {raw!r}")
+    return int(float(raw))
+
+
 def _start(raw: Any) -> datetime:
     try:
         return raw if isinstance(raw, datetime) else datetime.fromisoformat(str(raw))
@@ -57,12 +66,18 @@ class DataSettings(Settings):
     """The decimal mark, which decides what 1,234 and 1.234 mean."""
     sheet: Text | None = None
     """The sheet of a workbook. Default: every sheet that has a sensor's data."""
-    header: int | None = Field(default=None, ge=1)
-    """The line that holds the column names."""
+    header: Annotated[
+        int | Literal["none"] | None,
+        BeforeValidator(_header),
+        WithJsonSchema({"anyOf": [{"type": "integer", "minimum": 1}, {"const": "none"}]}),
+    ] = None
+    """The line that holds the column names, or none."""
     time: Names | None = None
     """The time column, or the columns that together make up the time."""
     time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     """How times are spelt, as a strptime pattern."""
+    swapped_dates: bool | None = None
+    """Whether a spreadsheet has swapped day and month in the dates that it converted."""
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"] | None = None
     """Unit of a numeric time; excel is a spreadsheet's serial date."""
     start: Annotated[datetime, BeforeValidator(_start)] | None = None

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import os
+import re
 import shutil
 import tempfile
 import zlib
@@ -50,6 +52,18 @@ class DataFile:
         self._path = path
         self._marks = [(1, 0)]
         """The first line of each chunk so far, and where to seek for it."""
+        self.parts = [self]
+        """The files of a Parquet table that is a folder."""
+        if os.path.isdir(path):
+            with self._errors():
+                self.parts = [DataFile(part, None, cleanup) for part in _parts(path)]
+            self.size: int = sum(part.size for part in self.parts)
+            self.is_workbook, self.is_parquet, self.start = False, True, ""
+            if other := next((part for part in self.parts if not part.is_parquet), None):
+                raise DataError(
+                    f"{other.name}: not a Parquet part; list the folder's files by name"
+                )
+            return
         with self._errors():
             if not path.is_file():
                 self._path = _copy(path, cleanup)
@@ -112,6 +126,20 @@ class DataFile:
             raise DataError(f"{self.name}: not {self._encoding}; check data.encoding") from error
         except OSError as error:
             raise DataError(f"{self.name}: cannot be read: {error.strerror}") from error
+
+
+def _parts(folder: Path) -> list[Path]:
+    """List a folder's files, without the hidden ones and marks such as Spark's _SUCCESS."""
+    if (folder / "_delta_log").exists():
+        raise DataError(f"{folder}: a Delta table keeps deleted rows; export it as plain Parquet")
+    parts = []
+    for path in folder.rglob("*"):
+        levels = path.relative_to(folder).parts
+        if path.is_file() and not any(re.match(r"\.|_[^=]*$", level) for level in levels):
+            parts.append(path)
+    if not parts:
+        raise DataError(f"{folder}: the folder has no Parquet parts")
+    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(12), str(path)))
 
 
 def _copy(pipe: Path, cleanup: ExitStack) -> Path:

@@ -41,6 +41,8 @@ class Contents:
     day_first: bool | None
     columns: Callable[[], Iterator[Column]]
     """Only one of them is in memory at a time."""
+    unnamed: Sequence[str] = ()
+    """The names that were made up for columns with no header."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Recording:
                     unit = split_unit(name)[1] or units.get(name)
                     yield Column(name, name in topics, unit, times[kept], records["value"][kept])
 
-        return Contents(catalog.names, day_first, columns)
+        return Contents(catalog.names, day_first, columns, list(catalog.unnamed))
 
 
 def _add_capture(spool: Spool, config: Config, catalog: Catalog, file: DataFile) -> set[str]:

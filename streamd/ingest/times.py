@@ -106,7 +106,7 @@ def _parse_iso(text: str) -> tuple[Micros, Micros | None] | None:
 def _parse_spelt(text: str, zone: tzinfo, day_first: DayFirst) -> tuple[Micros, Micros | None]:
     tidy = " ".join(text[:100].strip(PADDING + "'").lower().split())
     try:
-        day, rest = _split_date(tidy, day_first)
+        day, rest = split_date(tidy, day_first)
         clock, name, offset = _parse_clock(rest)
     except ValueError:
         raise Unusable(Reason.BAD_TIME, f"{show(text)} is not a date and time") from None
@@ -130,7 +130,8 @@ def own_day_first(text: str) -> bool | None:
     return int(match[1]) > 12
 
 
-def _split_date(text: str, day_first: DayFirst) -> tuple[date, str]:
+def split_date(text: str, day_first: DayFirst) -> tuple[date, str]:
+    """Split lower-case text into its date and the rest. Raises ValueError if it has none."""
     if match := numeric_date(text):
         first, second = int(match[1]), int(match[3])
         day, month = (first, second) if first == second or day_first() else (second, first)

@@ -135,14 +135,19 @@ def _sensor_lines(sensors: list[Sensor], found: Survey) -> list[str]:
         )
     if not all(sensor.series and sensor.series.is_topic for sensor in sensors):
         lines += comment("EDIT before run: each topic under plant/ is a placeholder.")
+    if found.unnamed:
+        names = some(found.unnamed, 30)
+        lines += comment(
+            f"EDIT: these have no header, so they are named after their file: {names}."
+        )
     counters = [each.source for each in found.series if each.proposal.kind == "counter"]
-    for names, why in (
+    for left, why in (
         (counters, "they only count rows"),
         (found.flags, "they are quality flags, whose codes only you know"),
         (found.unreadable, "they hold no plain numbers"),
     ):
-        if names:
-            lines += comment(f"Left out, as {why}: {some(names, 30)}.")
+        if left:
+            lines += comment(f"Left out, as {why}: {some(left, 30)}.")
     lines.append("sensors:" if sensors else "sensors: {}")
     return lines + [line for sensor in sensors for line in sensor.lines()]
 

@@ -42,6 +42,8 @@ class Survey:
     """Columns or tags with no number in them."""
     flags: list[str] = field(default_factory=list)
     """Columns that qualify another's readings."""
+    unnamed: list[str] = field(default_factory=list)
+    """The names that were made up for columns with no header."""
     missing: set[float] = field(default_factory=set)
     day_first: bool | None = None
     start: Micros = 0
@@ -57,6 +59,7 @@ def survey(config: Config, recording: Recording) -> Survey:
         stems = {split_unit(name)[0].casefold() for name in contents.names}
         for column in contents.columns():
             if _is_flag(column.name, column.values, stems):
+                _refuse_flags(config, column)
                 found.flags.append(column.name)
                 continue
             series = _series(column)
@@ -76,6 +79,7 @@ def survey(config: Config, recording: Recording) -> Survey:
             found.series[place] = series
     read = {series.source for series in found.series} | set(found.flags)
     found.unreadable = [name for name in contents.names if name not in read]
+    found.unnamed = [name for name in contents.unnamed if name in read]
     found.day_first = contents.day_first
     found.start, found.end = min(spans), max(spans)
     return found
@@ -103,6 +107,15 @@ def _marks(status: Series, times: Indices) -> bool:
         if np.isin(times, then).sum() > _ALIKE * max(len(times), len(then)):
             return True
     return False
+
+
+def _refuse_flags(config: Config, column: Column) -> None:
+    """The table reader obeys columns of flags. What is left is a series with times of its own."""
+    if config.data.quality is None and not column.is_topic and np.ptp(column.values):
+        raise DataError(
+            f"{column.name!r} looks like quality flags, but does not stand beside their readings; "
+            "export it as a column of the same rows, or set data.quality to none to leave it out"
+        )
 
 
 def _is_flag(name: str, values: Floats, stems: Collection[str]) -> bool:

@@ -23,6 +23,25 @@ def table(header, row, good, bad, rows=6):
         ("tag,time,value,Questionable", "a,{t},3,{q}", "False", "True"),
         ("tag,time,value,Güte", "a,{t},3,{q}", "192", "24"),
         ("tag,time,value,status,state", "a,{t},3,Auto,{q}", "Good", "Bad"),
+        ("time,a,a.Quality", "{t},3,{q}", "194", "86"),
+        ("time,a,Quality", "{t},3,{q}", "128", "24"),
+        ("time,a,a.Q", "{t},3,{q}", "128", "27"),
+        ("time,a,StatusCode", "{t},3,{q}", "1152", "2150694912"),
+        ("time,a,StatusCode", "{t},3,{q}", "0", "32768"),
+        ("time,a,Quality", "{t},3,{q}", "262336", "262168"),
+        ("time,a,Quality", "{t},3,{q}", "192", "500"),
+        ("time,a,a_qual", "{t},3,{q}", "NULL", "7"),
+        ("time,a (m),aQuality", "{t},3,{q}", "192", "777"),
+        ("time,a,QC_a", "{t},3,{q}", "", "4"),
+        ("time,a,a_flag", "{t},3,{q}", "", "1"),
+        ("time,a,Valid", "{t},3,{q}", "Y", "N"),
+        ("time,Quality,a,Quality,b", "{t},{q},3,Bad,1", "Good", "Bad"),
+        ("time,a,a.Quality,Valid", "{t},3,192,{q}", "1", "0"),
+        ("time,a,Good,Questionable,b,Good,Questionable", "{t},3,1,{q},1,0,1", "0", "1"),
+        ("tag,time,value,Good,Questionable", "a,{t},3,True,{q}", "False", "True"),
+        ("tag,time,value,Good,Questionable", "a,{t},3,{q},False", "True", "False"),
+        ("tag,time,value,Result Qualifier", "a,{t},3,{q}", "", "J"),
+        ("tag,time,value,Quality,OPCQuality", "a,{t},3,133,{q}", "192", "24"),
     ],
 )
 def test_a_historians_flags_are_obeyed(tmp_path, header, row, good, bad):
@@ -34,6 +53,27 @@ def test_a_historians_flags_are_obeyed(tmp_path, header, row, good, bad):
 def test_the_first_mark_may_come_far_down(tmp_path, header):
     found = brief(read(tmp_path, table(header, "a,{t},3,{q}", "", "E", rows=450)))
     assert [entry for entry in found if entry[2] != 3] == [("a", 448 * SECOND, "bad_quality")]
+
+
+@pytest.mark.parametrize("name", ["quality", "a_qual", "a.Q", "flag", "a_cd", "QC a"])
+def test_a_wide_tables_unknown_codes_are_refused_and_the_settings_work(tmp_path, name):
+    text = table(f"time,a,{name}", "{t},3,{q}", "100", "50")
+    for command in (read, discover):
+        with pytest.raises(DataError, match=rf"in '{name}', cannot tell .* data\.good_quality"):
+            command(tmp_path, text)
+    assert discover(tmp_path, text, data={"good_quality": "100"})[0] == {"a": [3] * 5}
+    assert len(read(tmp_path, text, data={"quality": "none"})) == 6
+
+
+def test_a_list_of_good_flags_leaves_a_second_column_its_meaning(tmp_path):
+    text = table("tag,time,value,quality,Questionable", "a,{t},3,1,{q}", "0", "1")
+    assert discover(tmp_path, text, data={"good_quality": "1"})[0] == {"a": [3] * 5}
+
+
+def test_flags_mark_the_columns_of_their_own_tag(tmp_path):
+    text = "time,T1.Level,T1.Quality,T10.Level,air quality\n0,1,192,2,40\n1,0,24,2,41"
+    expected = {"T1.Level": [1], "T10.Level": [2, 2], "air quality": [40, 41]}
+    assert discover(tmp_path, text)[0] == expected
 
 
 def test_a_validity_of_zero_is_bad_even_if_there_is_no_other(tmp_path):

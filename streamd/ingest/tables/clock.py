@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamd.ingest.samples import Reason
 from streamd.ingest.tables.names import loose, tidy
 from streamd.ingest.tables.numbers import is_number
 from streamd.ingest.tables.sheets import Block
+from streamd.ingest.tables.swapped_dates import SwappedDates
 from streamd.ingest.tables.time_columns import DURATION, PERIOD, TimeColumns, mostly
 from streamd.ingest.tables.zones import Stated, zone_in
 from streamd.ingest.times import (
@@ -40,6 +42,9 @@ _UNIT_WORDS = {
     "d": "d day days",
 }
 _UNIT_OF = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
+_NO_UNIT = re.compile(r"\b(?:(?!1\b)\d+[ -]?|(?:start|end) of (?:the )?)[a-z]+")
+"""A remark such as `15 min means` or `end of hour` is about the readings."""
+_SINCE = re.compile(r"since (\d{4}-\d\d?-\d\d?(?:[ T][\d:.]+)?(?: ?(?:Z|UTC|[-+]\d[\d:]*))?)")
 _COMPACT = re.compile(
     r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)(?: ?([0-2]\d[0-5]\d(?:\d\d)?)| (.+))?"
 )
@@ -68,9 +73,13 @@ class Clock:
         self.zone = config.data.timezone or (stated and stated.zone) or config.timezone
         start = self._settings.start
         self._start = from_datetime(start.replace(tzinfo=start.tzinfo or self.zone)) if start else 0
+        if start is None and (since := _SINCE.search(time.heading)):
+            with suppress(Unusable):
+                self._start = parse_moment(since[1], self.zone, bool)[0]
         self._unit = "auto"
         self.day_first: bool | None = None
         examples = [entry for entry in examples if re.search(r"\d", entry[1])]
+        self._swaps = SwappedDates(name)
         self._read = self._choose_reader(examples)
         self.is_time_of_day = self._read == self._read_duration
         is_calendar = self._read not in (self._read_duration, self._read_count)
@@ -109,6 +118,8 @@ class Clock:
     def read_many(self, stamps: list[str]) -> NDArray[np.int64]:
         """Return the span of each stamp, as two columns, with NO_TIME where it is unreadable."""
         numbers = {stamp: number for number, stamp in enumerate(dict.fromkeys(stamps))}
+        if self._read == self._read_text and self._settings.swapped_dates is None:
+            self._swaps.observe(numbers)
         spans: list[Micros] = []
         for stamp in numbers:
             try:
@@ -121,6 +132,10 @@ class Clock:
         if len(numbers) == len(stamps):
             return distinct
         return distinct[np.fromiter(map(numbers.__getitem__, stamps), np.intp, len(stamps))]
+
+    def finish(self) -> None:
+        """Refuse what only all of the stamps together can show."""
+        self._swaps.refuse()
 
     def problem(self, stamp: str) -> str:
         """Say why a stamp is unreadable."""
@@ -149,7 +164,8 @@ class Clock:
             return self._read_text
         if unit == "excel":
             return self._read_serial
-        words = (_UNIT_OF[word] for word in re.split(r"\W+", heading) if word in _UNIT_OF)
+        plain = _NO_UNIT.sub("", heading)
+        words = (_UNIT_OF[word] for word in re.split(r"\W+", plain) if word in _UNIT_OF)
         stated = next(words, "") if unit is None else unit
         if not stated and mostly(lambda text: _COMPACT.fullmatch(text) is not None, texts):
             return self._read_compact
@@ -180,7 +196,7 @@ class Clock:
         )
 
     def _read_text(self, stamp: str) -> Span:
-        stamp = stamp.strip()
+        stamp = self._swaps.mend(stamp) if self._settings.swapped_dates else stamp.strip()
         return parse_moment(
             stamp if stamp.isascii() else tidy(stamp), self.zone, self._is_day_first
         )

@@ -10,7 +10,7 @@ from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import DAY
 from streamd.ingest.tables.clock import NO_TIME, Clock
 from streamd.ingest.tables.layout import Layout
-from streamd.ingest.tables.names import Catalog, loose, tidy
+from streamd.ingest.tables.names import Catalog, is_filled, loose, tidy
 from streamd.ingest.tables.numbers import is_reading, roughly
 from streamd.ingest.tables.sheets import Block
 from streamd.ingest.tables.time_columns import is_moment, is_time_name, squeeze
@@ -26,13 +26,8 @@ _NUMBER = "id|no|nr|num|number|code|eui"
 _OF_NUMBERS = re.compile(rf"(?:{_PLACE})(?:{_NUMBER})?|(?:{_THING}|{_WITH_STATES})(?:{_NUMBER})")
 _OF_TEXT = re.compile(rf"(?:{_PLACE}|{_THING})(?:{_NUMBER}|name)?|(?:{_WITH_STATES})(?:id|no|name)")
 _MAY_BE_AN_ID = re.compile(rf"(?:\b(?:{_NUMBER}|{_THING})|(?<![muclrbp])id)$")
-_NULLS = frozenset(("", "null", "none", "nan", "na", "n/a", "-", "\\n"))
 _MOST_LABELS = 20
 _MOST_BLOCKS = 8
-
-
-def is_filled(cell: str) -> bool:
-    return cell.strip().lower() not in _NULLS
 
 
 def _may_be_an_id(name: str) -> bool:
@@ -78,7 +73,7 @@ class Labels:
         taken = {
             layout.tag,
             *layout.parts[0].time.columns,
-            *layout.quality.values(),
+            *layout.flags,
             *layout.spares,
         }
         taken.update(layout.parts[0].values if is_long else ())

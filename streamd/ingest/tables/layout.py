@@ -1,22 +1,33 @@
 """Finding a table in a sheet: its header, and what each column is for."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from itertools import dropwhile
 
 from streamd.config.data import DataSettings
 from streamd.core.errors import DataError, suggest
-from streamd.ingest.tables.headers import NextHeader, is_data, starts_as_data
-from streamd.ingest.tables.names import Catalog, loose, tidy
-from streamd.ingest.tables.numbers import is_number, is_quantity
-from streamd.ingest.tables.quality import (
-    Rule,
-    are_marks,
-    is_unmistakable,
-    looks_like_flags,
+from streamd.ingest.tables.flag_columns import (
+    QUALITY_NAMES,
+    FlagColumn,
+    flag_columns,
+    has_readings,
     rule_for,
 )
+from streamd.ingest.tables.headers import NextHeader, is_data, starts_as_data
+from streamd.ingest.tables.headings import (
+    are_groups,
+    default_names,
+    first_dated_row,
+    is_wider,
+    whole_headings,
+    with_groups,
+)
+from streamd.ingest.tables.names import Catalog, loose, tidy
+from streamd.ingest.tables.numbers import is_number, is_quantity
+from streamd.ingest.tables.quality import are_surely_flags
 from streamd.ingest.tables.sheets import Row, Sheet
 from streamd.ingest.tables.time_columns import (
     Columns,
@@ -33,7 +44,7 @@ from streamd.ingest.tables.time_columns import (
     squeeze,
     times_its_neighbour,
 )
-from streamd.ingest.tables.units import is_unit, split_unit
+from streamd.ingest.tables.units import is_unit
 from streamd.ingest.values import show
 
 _SURE_TAG_NAMES = ("tag", "tagname", "tagpath", "sensor", "sensorname", "entityid")
@@ -52,15 +63,6 @@ _TYPED_NAMES = tuple(
 _VALUE_NAMES = (
     *("value", "val", "varvalue", "tagvalue", *_TYPED_NAMES, "reading", "v"),
     *("wert", "messwert", "valeur", "valor", "valore", "waarde", "wartość", "result", "pv"),
-)
-_VAGUE_NAMES = ("q", "status", "flag", "flags", "sts")
-_QUALITY_NAMES = (
-    *("opcquality", "quality", "qualitycode", "dataquality", "statuscode", "qual", "qualität"),
-    *("qualité", "qualityflag", "qcflag", "validity", "dataintegrity", "valid", "isvalid", "good"),
-    *("isgood", "questionable", "invalid", "qc", *_VAGUE_NAMES),
-)
-_QUALITY_SUFFIX = re.compile(
-    r"(?i)(.+?)[\s._:/(\[-]+(quality|qual|q|qc|status|flag|validity|valid)[)\]]?"
 )
 UNIT_NAMES = ("unit", "units", "uom")
 _CANDIDATES = 12
@@ -89,10 +91,7 @@ class Layout:
     """A long table's column of sensor names. It has one part, with one column of values."""
     spares: list[int] = field(default_factory=list)
     """The columns that hold a long table's reading when its value column is empty."""
-    quality: dict[int, int] = field(default_factory=dict)
-    """Maps a column of values to its column of flags."""
-    rules: dict[int, Rule] = field(default_factory=dict)
-    """How each column of flags is meant."""
+    flags: dict[int, FlagColumn] = field(default_factory=dict)
 
     @property
     def line(self) -> int:
@@ -111,7 +110,7 @@ class Layout:
         return {name: unit for name, unit in pairs if is_unit(unit)}
 
     def error(self, cause: str, line: int | None = None) -> DataError:
-        return DataError(f"{self.sheet.name}:{line or self.line}: {cause}")
+        return DataError(f"{self.sheet.name}:{line or self.line or 1}: {cause}")
 
 
 def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalog) -> Layout:
@@ -124,10 +123,16 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
         if found and sheet.separator == " ":
             break
         head = heads[sheet] = sheet.head()
-        for index in _header_candidates(head, line, sheet.separator, catalog):
-            sheet.check_width(head[index][0], len(head[index][1]))
+        candidates = _header_candidates(head, line, sheet.separator, catalog)
+        if not found and (body := _unnamed_rows(sheet, head, candidates, line, catalog)):
+            row = body[0][0] - 1, default_names(sheet, body, catalog)
+            layout = _Header(sheet, row, [], body, settings, catalog).layout()
+            layout.titles = _titles(head[: -len(body)])
+            return layout
+        for index in candidates:
             depth = max(_CELLS_TO_LOOK_AT // len(head[index][1]), 20)
-            header = _Header(sheet, head[index], head[index + 1 :][:depth], settings, catalog)
+            above, body = head[index - 1][1] if index else [], head[index + 1 :][:depth]
+            header = _Header(sheet, head[index], above, body, settings, catalog)
             try:
                 found.append((header, layout := header.layout()))
             except DataError as error:
@@ -135,7 +140,7 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
                 filled = 0 if sheet.separator == " " else header.filled
                 errors.append(((header.known, filled), error))
                 continue
-            layout.titles = "\n".join(" ".join(cells[:30]) for _, cells in head[:index])
+            layout.titles = _titles(head[:index])
     if found:
         best = max(found, key=lambda entry: entry[0].score(entry[1]))[1]
         first = next(one for header, one in found if one is best or header.precedes(one, best))
@@ -144,14 +149,45 @@ def find_layout(sheets: Sequence[Sheet], settings: DataSettings, catalog: Catalo
     if errors:
         raise max(errors, key=lambda entry: entry[0])[1]
     raise DataError(
-        f"{sheets[0].name}:{settings.header or sheets[0].first_line}: found no row of column "
-        "names; a table needs one, with a time column and at least one more; "
-        "see data.header and data.separator"
+        f"{sheets[0].name}:{line if isinstance(line, int) else sheets[0].first_line}: found no "
+        "row of column names; a table needs a time column and at least one more; see "
+        "data.separator, and set data.header to the line of the names or to none"
     )
 
 
+def _titles(rows: list[Row]) -> str:
+    return "\n".join(" ".join(cells[:30]) for _, cells in rows)
+
+
+def _unnamed_rows(
+    sheet: Sheet, head: list[Row], candidates: list[int], line: int | str | None, catalog: Catalog
+) -> list[Row]:
+    """Return the first rows of a table that has no header, or none if it may have one."""
+    if line == "none":
+        return list(dropwhile(lambda row: len(row[1]) < 2 or not is_data(row[1]), head))
+    if line is not None or (start := first_dated_row(head)) is None:
+        return []
+    # A line such as `[Data]` ends a logger's settings, whose words name no columns.
+    marker = max((i for i in range(start) if _is_marker(head[i][1])), default=-1)
+    last = max(i for i, (_, cells) in enumerate(head) if i == start or is_date(cells[0]))
+    for index in candidates:
+        cells = head[index][1][:30]
+        names_time = sheet.separator != " " and any(map(is_time_name, cells))
+        is_as_wide = len(head[index][1]) == len(head[start][1])
+        if names_time or marker < index < last or (is_as_wide and any(map(catalog.knows, cells))):
+            return []
+    # The header may yet be a row of numbers, such as meters' ids, or have another separator.
+    above = head[start - 1][1] if start else []
+    may_be_header = len(above) == len(head[start][1]) or has_time_word(" ".join(above[:30]))
+    return [] if may_be_header else head[start:]
+
+
+def _is_marker(cells: list[str]) -> bool:
+    return re.fullmatch(r"\[\w+\]|\d+", tidy(" ".join(cells))) is not None
+
+
 def _header_candidates(
-    head: list[Row], line: int | None, separator: str | None, catalog: Catalog
+    head: list[Row], line: int | str | None, separator: str | None, catalog: Catalog
 ) -> list[int]:
     """Return the rows that could be the header: the widest of those that are not data."""
     if line is not None:
@@ -196,19 +232,26 @@ class _Header:
     """One row, tried as the header."""
 
     def __init__(
-        self, sheet: Sheet, row: Row, body: list[Row], settings: DataSettings, catalog: Catalog
+        self,
+        sheet: Sheet,
+        row: Row,
+        above: list[str],
+        body: list[Row],
+        settings: DataSettings,
+        catalog: Catalog,
     ) -> None:
+        sheet.check_width(row[0], len(row[1]))
         self._sheet, self._settings, self._catalog = sheet, settings, catalog
         self._row, self._line, self._raw = row, row[0], list(row[1])
         if self._raw[0].startswith("#") and not catalog.knows(self._raw[0]):
             self._raw[0] = self._raw[0].lstrip("# ")
             self._raw = self._raw[1:] if sheet.separator == " " and not self._raw[0] else self._raw
+        self._raw = with_groups(whole_headings(self._raw, sheet.separator, body), above)
         self._names = [tidy(name) for name in self._raw]
+        self._below = body[0][1] if body else []
         self._next = NextHeader(row, body, sheet.separator)
         body = body if sheet.header_line else self._next.rows(body)
         self._body = [row for row in body if not re.match(r"#(?!\d)", row[1][0])]
-        self._rules: dict[int, Rule] = {}
-        self._repeated: set[int] = set()
         self._cells: Columns = cache(self._filled_cells)
         self._wanted = {index for index, name in enumerate(self._raw) if catalog.knows(name)}
         self._begun = {index for index, name in enumerate(self._raw) if catalog.begins(name)}
@@ -220,12 +263,13 @@ class _Header:
         return [cell for cell in cells if cell.strip()]
 
     def score(self, layout: Layout) -> tuple[int, ...]:
-        """Rank by the sensors named, a time by name, rows of the same width, and the width."""
+        """Rank by the sensors named, not being groups, a time by name, fitting rows, and width."""
         time = layout.parts[0].time
         fits = [len(cells) for _, cells in self._body[:20]].count(len(self._names))
         named = any(is_time_name(self._names[index]) for index in time.columns)
         known = self.known if layout.tag is None else 1 + len(self._names)
-        return known, named or len(time.pieces) > 2, 2 * fits >= len(self._body[:20]), self.filled
+        is_timed, is_fit = named or len(time.pieces) > 2, 2 * fits >= len(self._body[:20])
+        return known, not are_groups(self._row[1], self._below), is_timed, is_fit, self.filled
 
     def precedes(self, layout: Layout, best: Layout) -> bool:
         """Whether this heads a table of its own above a likelier one, and not export details."""
@@ -238,26 +282,31 @@ class _Header:
 
     def layout(self) -> Layout:
         time = self._time()
+        if self._sheet.separator == " " and is_wider(self._names, self._body):
+            raise self._error(
+                "the header has more words than the rows have cells; put each name that has "
+                "spaces in quotes, or set data.header to none"
+            )
         free = sorted(set(range(len(self._names))).difference(time.columns))
         layout = Layout(self._sheet, self._row, self._raw, self._names, self._body, [])
-        layout.rules = self._rules
         if (pair := self._tag_and_value(free)) is not None:
             layout.tag, value = pair
             layout.parts = [Part(time, [value])]
             rest = [index for index in free if index not in pair]
             if self._by_name(_TYPED_NAMES, [value]) and not self._settings.value:
                 layout.spares = self._by_name(_TYPED_NAMES, rest)
-            flags = self._row_quality(rest, long=True)
-            layout.quality = {} if flags is None else {value: flags}
+            layout.flags = self._flags([value, *rest], rest, long=True)
         else:
-            layout.quality = self._column_quality(free)
-            # Until a letter turns up in it, an empty column may as well be one of readings.
-            flags_at = {
+            layout.flags = self._flags(free, sorted(set(free) - self._wanted), long=False)
+            counts = Counter(self._names)
+            taken = {
                 index
-                for index in set(layout.quality.values())
-                if self._rules[index] != "letters" or self._cells(index) or index in self._repeated
+                for index, flags in layout.flags.items()
+                if not has_readings(
+                    flags, self._cells(index), is_repeated=counts[self._names[index]] > 1
+                )
             }
-            layout.parts = self._parts(time, [index for index in free if index not in flags_at])
+            layout.parts = self._parts(time, [index for index in free if index not in taken])
         return layout
 
     def _error(self, cause: str) -> DataError:
@@ -291,14 +340,14 @@ class _Header:
     def _tag_and_value(self, free: list[int]) -> tuple[int, int] | None:
         settings = self._settings
         values = self._by_name(_VALUE_NAMES, free)
-        roles = self._by_name((*_TAG_NAMES, *_VALUE_NAMES, *_QUALITY_NAMES), free)
+        roles = self._by_name((*_TAG_NAMES, *_VALUE_NAMES, *QUALITY_NAMES), free)
         if (self._wanted | self._begun).intersection(free).difference(roles):
             return None
         tags = [self._find(settings.tag, "tag")] if settings.tag else self._tags(free, values)
         if settings.value:
             values = [self._find(settings.value, "value")]
         elif tags and not values:
-            others = sorted(set(free) - {tags[0], *self._by_name(_QUALITY_NAMES, free)})
+            others = sorted(set(free) - {tags[0], *self._by_name(QUALITY_NAMES, free)})
             values = [index for index in others if mostly(is_quantity, self._cells(index))]
             values = values or self._by_name(("state",), others)
             if len(values) > 1 and self._catalog.takes_all and not settings.tag:
@@ -323,8 +372,8 @@ class _Header:
             and not mostly(lambda cell: is_quantity(cell) or is_moment(cell), cells(index))
         ]
         if catalog.takes_all and values:
-            others = self._by_name((*_QUALITY_NAMES, *UNIT_NAMES), texts)
-            return named or [i for i in texts if i not in others and not looks_like_flags(cells(i))]
+            others = self._by_name((*QUALITY_NAMES, *UNIT_NAMES), texts)
+            return named or [i for i in texts if i not in others and not are_surely_flags(cells(i))]
         if catalog.takes_all:
             return self._by_name(_SURE_TAG_NAMES, texts)
         knowing = [i for i in (*named, *texts) if any(map(catalog.knows, set(cells(i))))]
@@ -333,63 +382,12 @@ class _Header:
         ]
         return knowing if knowing or not values or self._wanted.intersection(free) else named
 
-    def _row_quality(self, among: list[int], *, long: bool) -> int | None:
-        """Return the column of flags: by the setting, by its name, or in a long table by cells."""
-        if (name := self._settings.quality) is not None:
-            if name.lower() == "none":
-                return None
-            self._rules[index := self._find(name, "quality")] = rule_for(squeeze(name))
-            return index
-        named = self._by_name(_QUALITY_NAMES, among)
-        found = [i for i in named if self._holds_flags(i, squeeze(self._names[i]), long=long)]
-        if sure := [index for index in found if self._rules[index] != "marks"]:
-            return sure[0]
-        for index in among[:50] if long else ():
-            cells = self._cells(index)
-            if 2 * sum(map(is_unmistakable, cells)) > len(cells) and looks_like_flags(cells):
-                self._rules[index] = rule_for(squeeze(self._names[index]))
-                return index
-        return next(iter(found), None)
-
-    def _holds_flags(self, index: int, name: str, *, long: bool) -> bool:
-        """Whether a column that is named like flags holds them. It is then given its rule."""
-        cells, name = self._cells(index), name.lower()
-        if name not in _VAGUE_NAMES:
-            self._rules[index] = rule_for(name)
-            return long or looks_like_flags(cells)
-        if looks_like_flags(cells) and any(map(is_unmistakable, set(cells))):
-            self._rules[index] = "codes"
-            return True
-        self._rules[index] = "marks" if long else "letters"
-        if name == "q":
-            return long and looks_like_flags(cells)
-        return long or (2 * len(cells) < len(self._body) and are_marks(cells))
-
-    def _column_quality(self, free: list[int]) -> dict[int, int]:
-        """Pair columns of values with their flags, by name or by standing next to them."""
-        spare = [index for index in free if index not in self._wanted]
-        if self._settings.quality is not None:
-            flags = self._row_quality(spare, long=False)
-            return {} if flags is None else {index: flags for index in free if index != flags}
-        stems = {_stem(self._names[index]): index for index in free}
-        paired, named = {}, {}
-        for index in spare:
-            match = _QUALITY_SUFFIX.fullmatch(self._names[index][:300])
-            owner = stems.get(_stem(match[1])) if match else None
-            name = re.sub(r"(?<!q)\d+$", "", squeeze(self._names[index]))
-            if match and owner is not None and self._holds_flags(index, match[2], long=False):
-                paired[owner] = index
-            elif name in _QUALITY_NAMES:
-                named[index] = name
-        bare = {i: name for i, name in named.items() if self._holds_flags(i, name, long=False)}
-        # One of several such columns is full of marks if its sensor was out of order throughout.
-        marked = {name for index, name in bare.items() if self._rules[index] == "letters"}
-        bare |= {i: n for i, n in named.items() if n in marked and are_marks(self._cells(i))}
-        if len(set(bare.values())) < len(bare):
-            self._repeated = set(bare)
-            return {index - 1: index for index in bare} | paired
-        first = min(bare, key=lambda index: _QUALITY_NAMES.index(bare[index]), default=None)
-        return {index: first for index in free if first is not None and index != first} | paired
+    def _flags(self, free: list[int], spare: list[int], *, long: bool) -> dict[int, FlagColumn]:
+        if (name := self._settings.quality) is None:
+            return flag_columns(self._names, self._cells, free, spare, long=long)
+        if name.lower() == "none":
+            return {}
+        return {self._find(name, "quality"): FlagColumn("", rule_for(squeeze(name)), free)}
 
     def _parts(self, time: TimeColumns, columns: list[int]) -> list[Part]:
         """Some exports give each sensor a time column of its own, to the left of its values."""
@@ -406,7 +404,3 @@ class _Header:
 
     def _is_another_time(self, index: int, first: TimeColumns) -> bool:
         return mostly(is_date, self._cells(index)) or self._names[index] == first.heading != ""
-
-
-def _stem(name: str) -> str:
-    return loose(re.sub(r"(?i)[ ._]value$", "", split_unit(name)[0]))

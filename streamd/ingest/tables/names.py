@@ -21,6 +21,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp850", "cp852", "cp866", "iso8859-2", "mac-roman", "cp932", "gb18030", "cp949", "cp950"),
 )
+_NULLS = frozenset(("", "null", "none", "nan", "na", "n/a", "-", "\\n"))
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 # The usual Windows code pages agree on these, so they need no guess.
 _UNIT_SIGNS = {0xDC00 + ord(sign): sign for sign in "°±µ²³·\u00a0"}
@@ -42,6 +43,10 @@ def readings(raw: str) -> Iterator[str]:
 def tidy(raw: str) -> str:
     name = raw.strip(PADDING)
     return name if name.isascii() else next(readings(name))
+
+
+def is_filled(cell: str) -> bool:
+    return cell.strip().lower() not in _NULLS
 
 
 def is_legacy(raw: str) -> bool:
@@ -86,6 +91,8 @@ class Catalog:
             if (unit := raw_unit(sensor))
         }
         """Maps each sensor to the one unit that its cells may have."""
+        self.unnamed: dict[str, None] = {}
+        """The names that were made up for the columns of tables with no header."""
         self._fed: set[int] = set()
         self._seen: dict[str, None] = {}
         self._saw_legacy = False

@@ -4,7 +4,8 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, compress, pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,10 @@ from streamd.ingest.tables.cells import NOTHING, READING, CellReader, Notes
 from streamd.ingest.tables.clock import NO_TIME, Clock
 from streamd.ingest.tables.feeds import LongFeed, NothingToRead, WideFeed, mismatch, wide_feeds
 from streamd.ingest.tables.headers import NextHeader, starts_as_data
-from streamd.ingest.tables.labels import is_filled
 from streamd.ingest.tables.layout import Layout, Part
-from streamd.ingest.tables.names import Catalog, tidy
-from streamd.ingest.tables.numbers import Numbers, is_number, is_quantity
-from streamd.ingest.tables.quality import Flags, Rule
+from streamd.ingest.tables.names import Catalog, is_filled, tidy
+from streamd.ingest.tables.numbers import Numbers, is_number, is_quantity, is_reading
+from streamd.ingest.tables.quality import Flags, Rule, is_unmistakable
 from streamd.ingest.tables.series import Series
 from streamd.ingest.tables.sheets import Block
 from streamd.ingest.tables.spool import RECORD, Records, join
@@ -89,15 +89,27 @@ class Section:
         values = {column for group in self._groups for column in group.feed.columns}
         numbers = Numbers(self._name, layout.sheet.separator, data, partial(self._scan, values))
         self._cells = CellReader(self._name, numbers, catalog)
-        flagged: dict[Rule, set[int]] = {}
-        for column in values & layout.quality.keys():
-            flagged.setdefault(layout.rules[layout.quality[column]], set()).add(
-                layout.quality[column]
-            )
-        self._flags = {
-            rule: Flags(self._name, rule, data.good_quality, partial(self._scan, columns))
-            for rule, columns in flagged.items()
-        }
+        self._flags = self._judges(values)
+
+    def _judges(self, values: set[int]) -> dict[int, list[tuple[int, Flags]]]:
+        """Map each column of readings to the columns of flags that mark it, with their judges."""
+        layout, good = self._layout, self._config.data.good_quality
+        alike: dict[tuple[str, Rule], list[tuple[int, int]]] = {}
+        for column, (word, rule, marked) in layout.flags.items():
+            pairs = [(column, value) for value in sorted(values.intersection(marked) - {column})]
+            alike.setdefault((word, rule), []).extend(pairs)
+        # Beside other flags, the true and false of `Good` or `Questionable` need no list.
+        rules = {rule for _, rule in alike}
+        unlisted = (
+            {"doubt", "validity"} if "codes" in rules else {"doubt"} if len(rules) > 1 else ()
+        )
+        judges: dict[int, list[tuple[int, Flags]]] = {}
+        for (_, rule), pairs in filter(itemgetter(1), alike.items()):
+            listed, cells = None if rule in unlisted else good, partial(self._scan_flags, pairs)
+            judge = Flags(self._name, layout.names[pairs[0][0]], rule, listed, cells)
+            for column, value in pairs:
+                judges.setdefault(value, []).append((column, judge))
+        return judges
 
     def _clock(self, part: Part) -> Clock:
         layout, columns = self._layout, part.time.columns
@@ -138,6 +150,15 @@ class Section:
             for column in sorted(columns):
                 yield from zip(block.lines, block.column(column), strict=True)
 
+    def _scan_flags(self, pairs: list[tuple[int, int]]) -> Iterator[tuple[int, str]]:
+        """Yield the flags beside readings, and any others that show their convention."""
+        for block in self._blocks():
+            for flags, values in pairs:
+                rows = zip(block.lines, block.column(flags), block.column(values), strict=True)
+                yield from (
+                    (n, flag) for n, flag, cell in rows if is_reading(cell) or is_unmistakable(flag)
+                )
+
     def batches(self) -> Iterator[Batch]:
         """Raises NothingToRead if no sensor is fed."""
         self._prepare()
@@ -157,6 +178,7 @@ class Section:
         self._refuse_parallel_stretches()
         for group in self._groups:
             group.feed.finish()
+            group.clock.finish()
             yield Batch(*group.timeline.finish(), position)
 
     def _read(self, group: _TimedColumns, block: Block, rejections: list[Rejection]) -> Records:
@@ -210,16 +232,15 @@ class Section:
         self, block: Block, columns: list[int], rows: list[int] | None, notes: Notes
     ) -> None:
         """`notes` has one line for each of the columns."""
-        quality, is_long = self._layout.quality, self._layout.tag is not None
-        for place, column in enumerate(columns if quality else ()):
-            if column not in quality:
-                continue
-            flags = block.column(quality[column], rows)
-            bad = self._cells.bad_flags(flags, self._flags[self._layout.rules[quality[column]]])
-            for row, flag in enumerate(flags if bad else ()):
+        for place, column in enumerate(columns):
+            for marks, judge in self._flags.get(column, ()):
                 # In a wide table an empty cell is no reading, whatever its row's flag says.
-                if flag in bad and (is_long or notes[place, row] != NOTHING):
-                    notes[place, row] = bad[flag]
+                judged = (notes[place] != NOTHING) | (self._layout.tag is not None)
+                flags = block.column(marks, rows)
+                bad = self._cells.bad_flags(compress(flags, judged.tolist()), judge)
+                for row, flag in enumerate(flags if bad else ()):
+                    if flag in bad and judged[row]:
+                        notes[place, row] = bad[flag]
 
     def _reject_overlong(self, block: Block) -> Iterator[Rejection]:
         for line, cells in block.overlong if self._layout.sheet.separator else ():

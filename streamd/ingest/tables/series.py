@@ -12,9 +12,9 @@ from itertools import compress, islice, repeat
 from streamd.config.data import DataSettings
 from streamd.ingest.samples import Reason
 from streamd.ingest.tables.clock import NO_TIME, Clock
-from streamd.ingest.tables.labels import Labels, is_filled
+from streamd.ingest.tables.labels import Labels
 from streamd.ingest.tables.layout import UNIT_NAMES, Layout
-from streamd.ingest.tables.names import MOST_SENSORS, Catalog, tidy
+from streamd.ingest.tables.names import MOST_SENSORS, Catalog, is_filled, tidy
 from streamd.ingest.tables.sheets import Block
 from streamd.ingest.tables.time_columns import squeeze
 from streamd.ingest.tables.units import is_unit, spelling, split_unit

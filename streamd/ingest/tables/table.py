@@ -51,7 +51,9 @@ class Table:
         file, settings = self._file, self._config.data
         if not file.is_workbook:
             sheets = (
-                [ParquetSheet(file)] if file.is_parquet else text_sheets(file, settings.separator)
+                [ParquetSheet(file, self._config)]
+                if file.is_parquet
+                else text_sheets(file, settings.separator)
             )
             yield find_layout(sheets, settings, self._catalog)
             return

@@ -15,7 +15,10 @@ _OF_SEVERAL_PLACES = (
     "sgt msk sast brt et ct mt pt"
 )
 _NAMES = "|".join(name for name in (*ZONES, *_OF_SEVERAL_PLACES.split()) if len(name) > 1)
-_NAME = re.compile(rf"(?<![A-Za-z])(?:{_NAMES.upper()})(?![A-Za-z])|(?<=_)(?:{_NAMES})(?![A-Za-z])")
+_NAME = re.compile(
+    rf"(?<![A-Za-z])(?:{_NAMES.upper()})(?![A-Za-z]|\d+[HMS]\b)|(?<=_)(?:{_NAMES})(?![A-Za-z])"
+)
+_WITHOUT_SUMMER = re.compile(r"(?i)local standard time|\bLST\b|\bno DST\b|winter ?(?:time|zeit)")
 _IN_A_TITLE = re.compile(r"(?i)(?:(?<![a-z])tz|time[ _]?zone|times? (?:are )?in )(.{1,60})")
 
 
@@ -49,12 +52,14 @@ def _stated(text: str, local: tzinfo) -> Stated | None:
         offset = timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
         if sign or len(names) < 2:
             return Stated(match[0], timezone(offset if sign == "+" else -offset))
-    if not names:
-        return None
     seasons = [datetime(2025, month, 1, tzinfo=local) for month in (1, 7)]
-    own = {moment.tzname(): moment.utcoffset() for moment in seasons}
+    own = {moment.tzname(): moment.utcoffset() or timedelta() for moment in seasons}
+    if not names:
+        remark = _WITHOUT_SUMMER.search(text)
+        return remark and Stated(remark[0], timezone(min(own.values())), True)
     if len(names) > 1 or (len(names[0]) == 2 and names[0] != "UT"):  # As in CET/CEST, or ET.
-        fits = own.keys() >= set(names) or f"{names[0][0]}ST" in own
+        offsets = {timedelta(microseconds=ZONES.get(name.lower(), 1)) for name in names}
+        fits = own.keys() >= set(names) or offsets == {*own.values()} or f"{names[0][0]}ST" in own
         return Stated("/".join(names), local if fits else None)
     known = ZONES.get(names[0].lower())
     fixed = own.get(names[0], None if known is None else timedelta(microseconds=known))

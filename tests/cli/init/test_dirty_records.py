@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 
+from streamd.config.settings import Config
+from streamd.core.errors import DataError
 from streamd.engine.replay import Replay
 from streamd.ingest.data import read_data
+from streamd.ingest.recording import Recording
 from streamd.survey.draft import parse_settings
+from streamd.survey.series import survey
 from testbed.quality_control import initialised, replayed, write_table
 
 STEP, DAY = 900, 96
@@ -89,7 +93,25 @@ def test_a_column_of_flags_beside_a_reading_is_no_sensor(tmp_path):
     columns = {"temp": record(1), "temp_qual": flags, "air": record(1), "air_qual": record(1)}
     site = initialised(tmp_path, export(tmp_path, **columns))
     assert list(site.config.sensors) == ["temp", "air", "air_qual"]
-    assert "quality flags, whose codes only you know: temp_qual" in site.path.read_text()
+    found = list(read_data(site.config, [tmp_path / "export.csv"]))
+    rejected = [(i.sensor, i.time // 10**6 // STEP) for i in found if hasattr(i, "reason")]
+    assert [row for name, row in rejected if name == "temp"] == list(range(0, DAY, 9))
+
+
+def test_flags_that_cannot_be_obeyed_are_refused(tmp_path):
+    rows = [f"{tag},{n},{n % 2}" for n in range(9) for tag in ("temp", "temp_qual")]
+    (path := tmp_path / "long.csv").write_text("\n".join(["tag,time,value", *rows]))
+    with pytest.raises(DataError, match=r"'temp_qual' looks like quality flags.* data\.quality"):
+        survey(Config(), Recording([path]))
+    assert survey(Config(data={"quality": "none"}), Recording([path])).flags == ["temp_qual"]
+
+
+def test_made_up_names_are_pointed_out(tmp_path):
+    rows = [f"2026-01-13 10:{n:02};{value}" for n, value in enumerate(record(1)[:60])]
+    (path := tmp_path / "well.csv").write_text("\n".join(rows))
+    site = initialised(tmp_path, path)
+    assert list(site.config.sensors) == ["well"]
+    assert "these have no header" in site.path.read_text()
 
 
 @pytest.mark.parametrize("text", ["[-9999, n/a]", "-9999,n/a", """ ["-9999" , 'n/a'] """])
