@@ -58,7 +58,7 @@ class SensorSettings(SourceSettings):
     sigma: Positive | None = None
     """Standard deviation of a reading. Default: error / sqrt(3)."""
     range: OpenInterval | None = None
-    """The values that the quantity can take. A reading that they rule out is not used."""
+    """The values that the quantity can take. A reading that leaps out of them is not used."""
     usual: OpenInterval | None = None
     """The values that it usually takes. That is no promise, so the bounds never use it."""
     usual_change: OpenInterval | None = None
@@ -151,9 +151,13 @@ class SensorSettings(SourceSettings):
         """Whether no value within `range` could give this reading, allowing for its error."""
         if self.range is None or self.range[0] <= reading <= self.range[1]:
             return False
-        margin = _SIGMAS * (self.sigma or 0.0)
-        lower, upper = (self.error or ErrorBound(-margin, margin)).enclose(reading)
+        lower, upper = self.enclose(reading)
         return upper < self.range[0] or lower > self.range[1]
+
+    def enclose(self, reading: float) -> tuple[float, float]:
+        """Return the values that could give a reading: by its `error`, or else by six `sigma`."""
+        margin = _SIGMAS * (self.sigma or 0.0)
+        return (self.error or ErrorBound(-margin, margin)).enclose(reading)
 
     def sigma_at(self, reading: float) -> float:
         """Return the standard deviation of a reading: zero for a status sensor."""

@@ -33,11 +33,15 @@ class Bucket:
     """The time that a counter's amounts span in this step. `lower` and `upper` bound their sum."""
     lower: float = 0.0
     upper: float = 0.0
+    may_be_out: bool = False
+    """Whether a counter's total may have dropped out, so that any amount may have passed unseen."""
 
     @classmethod
-    def zero(cls, sensor: SensorSettings, step: Micros, length: Micros) -> Reading:
+    def zero(
+        cls, sensor: SensorSettings, step: Micros, length: Micros, may_be_out: bool
+    ) -> Reading:
         """Return the reading of a step in which nothing has passed."""
-        bucket = cls(step, count=1, upper=total_error(sensor))
+        bucket = cls(step, count=1, upper=total_error(sensor), may_be_out=may_be_out)
         return bucket.reading(sensor, step, length)
 
     def add(self, step: Micros, time: Micros, value: float, age: float) -> None:
@@ -94,6 +98,8 @@ class Bucket:
         sigma = sensor.sigma * factor if sensor.sigma else (upper - lower) / math.sqrt(12)
         if sensor.error is None:
             lower, upper = -math.inf, math.inf
+        elif self.may_be_out:
+            lower, upper = 0.0, math.inf
         reading = Reading(value, lower, upper, sigma)
         if sensor.counter == "difference":
             return reading

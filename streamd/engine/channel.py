@@ -3,6 +3,7 @@
 from streamd.core.plain import Plain
 from streamd.engine.checks import SensorChecks
 from streamd.engine.conditioning import Conditioner
+from streamd.engine.excursions import RangeCheck
 from streamd.engine.rejected import RejectionMonitor
 from streamd.engine.signals import SignalRunner
 from streamd.engine.stepped import SteppedRunner
@@ -10,20 +11,29 @@ from streamd.ingest.samples import Sample
 
 
 class Channel:
-    __slots__ = ("checks", "conditioner", "held", "rejected", "runners", "signals", "window")
+    __slots__ = (
+        "checks",
+        "conditioner",
+        "held",
+        "range",
+        "rejected",
+        "runners",
+        "signals",
+        "window",
+    )
 
     def __init__(self, checks: SensorChecks, rejected: RejectionMonitor) -> None:
         self.checks, self.rejected = checks, rejected
         self.conditioner = Conditioner(checks.settings)
         self.window = self.conditioner.window
+        self.range = RangeCheck.of(checks.settings)
         self.signals: list[SignalRunner] = []
         self.runners: list[SteppedRunner] = []
         self.held: Sample | None = None
         """The sample that still stands, for a model that is added or edited later."""
 
-    def hold(self, sample: Sample) -> None:
-        stands = not self.checks.settings.rules_out(sample.value)
-        self.held = Sample(sample.sensor, sample.latest, sample.value) if stands else None
+    def hold(self, sample: Sample, is_code: bool) -> None:
+        self.held = None if is_code else Sample(sample.sensor, sample.latest, sample.value)
 
     def save(self) -> Plain:
         return {
@@ -32,6 +42,7 @@ class Channel:
             "conversion": self.checks.settings.conversion,
             "rejected": self.rejected.save(),
             "checks": self.checks.save(),
+            "range": self.range and self.range.save(),
             "held": self.held and self.held[1:],
             "signals": {each.signal.model: each.signal.save() for each in self.signals},
         }
@@ -42,7 +53,7 @@ class Channel:
         self.rejected.restore(record.get("rejected"))
         self.checks.restore(record["checks"])
         if record.get("conversion") != self.checks.settings.conversion:
-            self.checks.value = record["held"] = None  # They were in other terms.
+            self.checks.value = record["held"] = record["range"] = None  # They were in other terms.
         elif "conditioner" in record:
             self.conditioner.restore(record["conditioner"])
         if record["held"] and self.checks.settings.hold:
@@ -52,3 +63,10 @@ class Channel:
         for signal in (each.signal for each in self.signals):
             if state := record["signals"].pop(signal.model, None):
                 signal.restore(state)
+        if self.range and record.get("range"):
+            self.range.restore(record["range"])
+        elif self.range and self.checks.value is not None:
+            # The state is from before this check, so its last reading has yet to be judged.
+            self.range.is_code(self.checks.time, self.checks.value, 0.0)
+            for each in self.signals:
+                each.signal.forget_if_out_of_range()

@@ -98,6 +98,7 @@ class Engine:
                 staleness.hear(min(latest, now), fresh=not retained)
             checks = channel.checks
             in_order = time > checks.time
+            is_code = channel.range is not None and channel.range.is_code(time, value, age)
             if type(item) is Increment:
                 self._take_increment(channel, item, time if retained else clock.now)
             elif in_order:
@@ -105,11 +106,11 @@ class Engine:
                 if checks.timed:
                     staleness.schedule(checks)
                     if checks.settings.hold:
-                        channel.hold(item)
+                        channel.hold(item, is_code)
                 for runner in channel.signals:
-                    runner.step(time, value, age, messages)
+                    runner.step(time, value, age, is_code, messages)
             if channel.runners or not in_order or channel.rejected.score:
-                self._frame(channel, item, in_order)
+                self._frame(channel, item, in_order, is_code)
             else:
                 self.samples += 1
 
@@ -194,13 +195,13 @@ class Engine:
         for runner in channel.signals if amount else ():
             runner.step_counter(increment, self.messages)
 
-    def _frame(self, channel: Channel, sample: Sample, in_order: bool) -> None:
+    def _frame(self, channel: Channel, sample: Sample, in_order: bool, is_code: bool) -> None:
         """Give a sample to the stepped models. It is `late` only if nothing has used it."""
         framed = False
         if not in_order and channel.held and sample.latest > channel.held.time:
-            channel.hold(sample)
+            channel.hold(sample, is_code)
         for runner in channel.runners:
-            framed |= runner.framer.add(sample)
+            framed |= runner.framer.add(sample, is_code)
             self._close_steps(runner)
         if framed or (in_order and not channel.runners):
             self.samples += 1

@@ -3,8 +3,8 @@
     amount = total(t1) - total(t0)         within  relative * amount + (1 + relative) (high - low)
 
 `error` gives `relative`, and `low` and `high` for each reading of the total. A total only rises,
-so a fall is a reset or a rollover. Nothing is assumed about when, between t0 and t1, the amount
-passed, except what `max_rate` and `range` promise.
+so a fall is a reset, a rollover, or a dropout from which the total will return. Nothing is assumed
+about when, between t0 and t1, the amount passed, except what `max_rate` and `range` promise.
 """
 
 import math
@@ -16,6 +16,10 @@ from streamd.core.intervals import ROUNDING, ErrorBound
 from streamd.core.plain import Plain
 from streamd.core.timebase import SECOND, Micros
 from streamd.ingest.samples import Sample
+
+_LEAP = 4.0
+"""A rise of more than this many times the largest amount so far is no ordinary one."""
+_MOST_FALLS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +61,8 @@ class Increment(Sample):
     """It is None if there is no earlier total, and then `value` means nothing."""
     is_possible: bool
     """Whether `range` and `max_rate` allow the amount."""
+    may_be_out: bool
+    """Whether the total has not moved since it fell, so that it may not be counting at all."""
     total: Sample
 
     @property
@@ -91,24 +97,39 @@ class Counter:
     def __init__(self, sensor: SensorSettings) -> None:
         self._sensor = sensor
         self._last: tuple[Micros, float] | None = None
-        self._fell_from: float | None = None
+        self._fell_from: list[float] = []
+        """The totals that it has fallen from and may yet return to, the highest first."""
+        self._may_be_out = False
         self._largest = 0.0
         """The largest amount so far, which tells a rollover from a reset."""
 
     def forget(self) -> None:
+        """Take no amount from the last total. It may still be one to return to."""
+        if self._last:
+            self._note_fall(self._last[1])
         self._last = None
+
+    def _note_fall(self, total: float) -> None:
+        self._fell_from = [*(each for each in self._fell_from if each > total), total][
+            -_MOST_FALLS:
+        ]
 
     def take(self, total: Sample) -> Increment:
         """Take a total that is newer than the last."""
         sensor = self._sensor
         if total.age and total.latest == total.time:
-            self._last = amount = None  # It waited in a backlog, so its time is not known.
+            self.forget()  # It waited in a backlog, so its time is not known.
+            amount = None
         else:
             amount = self._amount(total.time, total.value)
+        if self._may_be_out and sensor.counter == "rate":
+            # A total of rain may truly rest at zero for days, so a `difference` keeps its value.
+            amount = None
         factor = per_amount(sensor, amount.seconds) if amount else 0.0
         value = amount.value * factor if amount else 0.0
         increment = Increment(total.sensor, total.time, value, total.age)
         increment.amount, increment.total, increment.is_possible = amount, total, False
+        increment.may_be_out = self._may_be_out
         if amount:
             (least, most), limits = amount.enclose(sensor), sensor.range or (0.0, math.inf)
             in_range = limits[0] <= most * factor and least * factor <= limits[1]
@@ -116,12 +137,16 @@ class Counter:
         return increment
 
     def _amount(self, time: Micros, total: float) -> Amount | None:
-        sensor, last, fell_from = self._sensor, self._last, self._fell_from
-        self._last, self._fell_from = (time, total), None
+        sensor, last, slack = self._sensor, self._last, total_error(self._sensor)
+        self._last = time, total
         if last is None:
+            # Only the last total before the interruption can show a fall during it.
+            has_fallen = bool(self._fell_from) and total + slack < self._fell_from[-1]
+            is_unmoved = self._fell_from[-1:] == [total]
+            self._may_be_out = has_fallen or (self._may_be_out and is_unmoved)
+            self._fell_from = [each for each in self._fell_from if each > total + slack]
             return None
         start, before = last
-        slack = total_error(sensor)
         if slack < total < before <= total + slack:
             # Noise. As the true total cannot fall, the reading before is still a valid one.
             total, self._last = before, (time, before)
@@ -129,13 +154,25 @@ class Counter:
         if value < 0:
             left = (sensor.rollover or math.inf) * sensor.scale - before
             near = (sensor.rollover or 0.0) * sensor.scale / 100
-            if not 0 <= left <= max(near, 4 * self._largest):
-                self._fell_from = before
+            is_rollover = 0 <= left <= max(near, _LEAP * self._largest)
+            self._may_be_out = total == 0 or not is_rollover
+            if self._may_be_out:
+                self._note_fall(before)
+            if not is_rollover:
                 return None
             # If it was a reset after all, the amount is at least the new total.
             value, least = _minus(left, -total), total
-        elif fell_from is not None and total >= fell_from:
-            return None  # It may have been no reset, but one false reading.
+        elif value > 0:
+            was_out, self._may_be_out = self._may_be_out, False
+            if self._fell_from:
+                # A controller that restarts may go on from a total that it saved a little earlier.
+                reach = 2 * total if value > _LEAP * self._largest else total
+                is_back = reach + slack >= self._fell_from[-1]
+                self._fell_from = [each for each in self._fell_from if each > reach + slack]
+                if is_back and (was_out or reach > total):
+                    return None
+                if is_back:
+                    least = 0.0  # It has counted its way here, or else a part of the rise is false.
         self._largest = max(self._largest, value)
         error = ErrorBound(relative=sensor.error.relative if sensor.error else 0.0)
         rounding = ROUNDING * (abs(total) + abs(before))
@@ -146,8 +183,12 @@ class Counter:
         return Amount(start, time, value, lower, upper)
 
     def save(self) -> Plain:
-        return (self._last, self._fell_from, self._largest)
+        return (self._last, self._fell_from, self._largest, self._may_be_out)
 
     def restore(self, state: Plain) -> None:
-        last, self._fell_from, self._largest = state
+        last, fell_from, self._largest = state[:3]
+        if state[3:]:
+            self._fell_from, self._may_be_out = list(fell_from), state[3]
+        elif fell_from is not None:  # Release 0.1.0 kept one fall, for one sample.
+            self._fell_from, self._may_be_out = [fell_from], True
         self._last = last and tuple(last)

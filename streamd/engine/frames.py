@@ -1,5 +1,6 @@
 """The step clock: cutting a model's samples into frames, in event time."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple
 
@@ -11,7 +12,8 @@ from streamd.core.timebase import Micros, from_seconds
 from streamd.engine.buckets import Bucket
 from streamd.engine.clock import NEVER, EventClock
 from streamd.engine.conditioning import Conditioner
-from streamd.engine.counters import Amount, Increment
+from streamd.engine.counters import Increment
+from streamd.engine.excursions import RangeCheck
 from streamd.engine.holding import HeldValues
 from streamd.ingest.samples import BirthSample, Input, RetainedSample, Sample
 from streamd.models.base import Frame, ModelContext, Reading
@@ -56,8 +58,8 @@ class Framer:
                 self.sensors[name], self._reached[name] = self._declared[declared], NEVER
         return name in self.sensors
 
-    def add(self, sample: Sample) -> bool:
-        """Put a sample into its step. Return False if that step has closed."""
+    def add(self, sample: Sample, is_code: bool = False) -> bool:
+        """Put a sample into its step, unless it is an error code. False if the step has closed."""
         name, time, value, age = sample
         sensor, latest = self.sensors[name], sample.latest if age else time
         is_held = sensor.silence_lasts > 0
@@ -83,8 +85,8 @@ class Framer:
         step = self._step_of(time)
         is_open = self._closed is None or step > self._closed
         if isinstance(sample, Increment) and is_open:
-            self._add_amount(name, time, sample.amount if sample.is_possible else None)
-        elif sensor.range and not sensor.counter and sensor.rules_out(value):
+            self._add_amount(sample, time)
+        elif is_code:
             if is_open:
                 self._bucket(step, name)
             self.end_value(name, time)
@@ -95,8 +97,9 @@ class Framer:
             self._held.buckets[name] = Bucket(time, value, age, held.ended)
         return is_open
 
-    def _add_amount(self, name: str, time: Micros, amount: Amount | None) -> None:
+    def _add_amount(self, increment: Increment, time: Micros) -> None:
         """Share a counter's amount among the open steps. A step with no share is missing."""
+        name, amount = increment.sensor, increment.amount if increment.is_possible else None
         sensor, last = self.sensors[name], self._step_of(time)
         bucket = self._bucket(last, name)
         if sensor.silence_lasts:
@@ -106,6 +109,9 @@ class Framer:
             else:
                 bucket.count, bucket.ended = 1, max(bucket.ended, time - 1)
             bucket.time = time
+            bucket.may_be_out |= increment.may_be_out
+            if increment.may_be_out and sensor.counter == "rate":
+                bucket.ended = max(bucket.ended, time)
             return
         # Where messages were lost, so may have been the fall that shows a reset.
         longest = _MOST_STEPS_OF_AN_AMOUNT if sensor.max_rate is not None else 1.5
@@ -113,7 +119,9 @@ class Framer:
             first = max(self._step_of(amount.start + 1), self._next())
             for step in range(first, last + 1, self._step):
                 overlap = min(step, time) - max(step - self._step, amount.start)
-                self._bucket(step, name).add_amount(sensor, amount, overlap)
+                bucket = self._bucket(step, name)
+                bucket.add_amount(sensor, amount, overlap)
+                bucket.may_be_out |= increment.may_be_out
 
     def hold(self, sample: Sample) -> None:
         """Take the value that a held sensor had before this model knew it."""
@@ -166,7 +174,7 @@ class Framer:
                     self._skipped += gap
                     self._closed = resume - self._step
                     continue
-            frames.append(Frame(step, self._readings(step), self._skipped))
+            frames.append(self._frame(step))
             self._closed, self._skipped = step, 0
         return frames
 
@@ -194,7 +202,7 @@ class Framer:
         steps = (self._held.buckets, *self._open.values())
         return (buckets[name] for buckets in steps if name in buckets)
 
-    def _readings(self, step: Micros) -> dict[str, Reading]:
+    def _frame(self, step: Micros) -> Frame:
         buckets = self._open.pop(step, {})
         readings = {}
         for name, sensor in self.sensors.items():
@@ -204,7 +212,11 @@ class Framer:
                     readings[name] = reading
             elif bucket and bucket.is_complete(sensor, self._step):
                 readings[name] = bucket.reading(sensor, step, self._step)
-        return readings
+        is_uncertain = any(
+            _is_uncertain(self.sensors[name], reading, buckets.get(name))
+            for name, reading in readings.items()
+        )
+        return Frame(step, readings, self._skipped, is_uncertain)
 
     def save(self) -> Plain:
         def flat(buckets: dict[str, Bucket]) -> Plain:
@@ -241,12 +253,21 @@ class Framer:
         return kept
 
 
+def _is_uncertain(sensor: SensorSettings, reading: Reading, bucket: Bucket | None) -> bool:
+    if sensor.counter:
+        return sensor.error is not None and math.isinf(reading.upper)
+    if sensor.aggregate == "sum":  # Its `range` is of each sample.
+        return bucket is not None and bucket.most is not None and sensor.rules_out(bucket.most)
+    return sensor.rules_out(reading.value)
+
+
 def frames_of(
     config: Config, settings: SteppedSettings, sensors: Sequence[str], inputs: Iterable[Input]
 ) -> Iterator[Frame]:
     """Cut a whole record into the frames that the engine would give a model."""
     framer = Framer(config, settings, sensors)
     conditioners = {name: Conditioner(sensor) for name, sensor in framer.sensors.items()}
+    ranges: dict[str, RangeCheck | None] = {}
     for item in inputs:
         if isinstance(item, Sample):
             if item.sensor not in conditioners:
@@ -255,7 +276,10 @@ def frames_of(
                 conditioners[item.sensor] = Conditioner(framer.sensors[item.sensor])
             item = conditioners[item.sensor].take(item)
         if isinstance(item, Sample):
-            framer.add(item)
+            if item.sensor not in ranges:
+                ranges[item.sensor] = RangeCheck.of(framer.sensors[item.sensor])
+            check = ranges[item.sensor]
+            framer.add(item, check is not None and check.is_code(item.time, item.value, item.age))
             yield from framer.close()
         elif item.time is not None:
             for name in conditioners.keys() & item.unknown:

@@ -51,6 +51,6 @@ class HeldValues:
         silence = (step - since) / SECOND
         is_stale = sensor.stale_after is not None and silence > sensor.stale_after
         if sensor.counter or sensor.silence == "zero":
-            return None if is_stale else Bucket.zero(sensor, step, self._step)
+            return None if is_stale else Bucket.zero(sensor, step, self._step, held.may_be_out)
         # Silence means no change, so the value does not age, unless the sensor may have died.
         return held.latest(sensor, silence + held.age if is_stale else 0.0)

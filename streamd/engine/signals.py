@@ -6,7 +6,7 @@ from streamd.core.intervals import ROUNDING, ErrorBound
 from streamd.core.timebase import Micros
 from streamd.engine.checks import SensorChecks
 from streamd.engine.counters import Increment, per_amount
-from streamd.engine.messages import Message, topic_of
+from streamd.engine.messages import Body, Message, topic_of
 from streamd.models.signal import Signal
 
 
@@ -27,8 +27,10 @@ class SignalRunner:
             signal.model, signal.sensor, alarms, intermittent=not checks.settings.hold
         )
 
-    def step(self, time: Micros, value: float, age: float, messages: list[Message]) -> None:
-        body = self.signal.step(time, value, age)
+    def step(
+        self, time: Micros, value: float, age: float, is_code: bool, messages: list[Message]
+    ) -> None:
+        body = self.signal.step(time, value, age, is_code)
         messages.append((self._topic, body))
         if body["excluded"] and "value" in body["values"][self.signal.sensor]:
             self._board.report(self._source, time, [self.signal.fault(value)])
@@ -36,9 +38,12 @@ class SignalRunner:
             self._board.report(self._source, time, ())
         if self._checks.is_unusual and not body["excluded"]:
             # The bounds rest on this reading, so none hold if the sensor is at fault.
-            body["quality"], entry = "uncertain", body["values"][self.signal.sensor]
-            entry.pop("lower", None)
-            entry.pop("upper", None)
+            self._withhold_bounds(body)
+
+    def _withhold_bounds(self, body: Body) -> None:
+        body["quality"], entry = "uncertain", body["values"][self.signal.sensor]
+        entry.pop("lower", None)
+        entry.pop("upper", None)
 
     def step_counter(self, increment: Increment, messages: list[Message]) -> None:
         """Take an amount or a mean rate, whose error depends on the interval that it is of."""
@@ -48,4 +53,7 @@ class SignalRunner:
         lower, upper = (end * factor for end in amount.enclose(sensor))
         error = ErrorBound(value - upper, value - lower, ROUNDING)
         self.signal.expect(sensor.error and error, sensor.sigma and sensor.sigma * factor)
-        self.step(increment.time, value, increment.age + amount.seconds / 2, messages)
+        age = increment.age + amount.seconds / 2
+        self.step(increment.time, value, age, sensor.rules_out(value), messages)
+        if increment.may_be_out and (body := messages[-1][1]):
+            self._withhold_bounds(body)

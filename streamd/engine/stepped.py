@@ -121,14 +121,20 @@ class SteppedRunner:
             if name in readings:
                 spread = _or(least, -math.inf), _or(most, math.inf)
                 readings[name] = replace(readings[name], spread=spread)
-        return Frame(record["time"], readings, record["skipped"])
+        return Frame(record["time"], readings, record["skipped"], record.get("uncertain", False))
 
 
 def _save_frame(frame: Frame) -> Plain:
     """An infinite bound is written as null."""
     readings = {n: (r.value, r.lower, r.upper, r.sigma, r.age) for n, r in frame.readings.items()}
     spreads = {name: r.spread for name, r in frame.readings.items() if r.spread}
-    return {"time": frame.time, "skipped": frame.skipped, "readings": readings, "spreads": spreads}
+    record = {
+        "time": frame.time,
+        "skipped": frame.skipped,
+        "readings": readings,
+        "spreads": spreads,
+    }
+    return record | {"uncertain": True} if frame.is_uncertain else record
 
 
 def _or(number: float | None, infinity: float) -> float:

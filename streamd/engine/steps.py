@@ -56,7 +56,8 @@ def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
         started = perf_counter()
         try:
             result = model.step(replace(frame, skipped=frame.skipped + missed))
-            if result.quality == "good" and len(frame.readings) < len(set(model.sensors)):
+            is_partial = len(frame.readings) < len(set(model.sensors))
+            if result.quality == "good" and (is_partial or frame.is_uncertain):
                 result = replace(result, quality="uncertain")
             fields = result_fields(result)
             # What cannot be published must fail here, where it is this model's problem alone.

@@ -42,6 +42,8 @@ class Frame:
     readings: Mapping[str, Reading]
     skipped: int = 0
     """Steps since the previous frame that the model never saw. Nothing is known about them."""
+    is_uncertain: bool = False
+    """Whether a reading is outside its `range`, or is of a total that may have dropped out."""
 
 
 @dataclass(slots=True)  # A step may make thousands, and a frozen one takes five times as long.

@@ -97,10 +97,14 @@ class Signal:
         """Say how accurate the coming readings are."""
         self._tracker.error, self._tracker.sigma = error, sigma
 
-    def step(self, time: Micros, reading: float, age: float) -> dict[str, Any]:
+    def step(
+        self, time: Micros, reading: float, age: float, is_code: bool = False
+    ) -> dict[str, Any]:
         """Take a sample that is newer than the last, and return the estimate message."""
         tracker, entry, body = self._tracker, self._entry.copy(), self._body.copy()
         if not self._lowest <= reading <= self._highest and self.settings.rules_out(reading):
+            body["quality"] = "uncertain"
+        if is_code:
             body["quality"], body["excluded"] = "uncertain", [self.sensor]
             if not tracker.coast(time):
                 return self._without_estimate(body, time, reading)
@@ -134,8 +138,9 @@ class Signal:
     def fault(self, reading: float) -> Finding:
         """Describe the reading that was just set aside."""
         unit = f" {self._unit}" if self._unit else ""
-        lower = min(max(self._tracker.lower, self._lowest), self._tracker.upper)
-        upper = max(min(self._tracker.upper, self._highest), lower)
+        lower, upper = self._tracker.lower, self._tracker.upper
+        if lower <= self._highest and upper >= self._lowest:
+            lower, upper = max(lower, self._lowest), min(upper, self._highest)
         message = (
             f"{self.sensor} reads {reading:.6g}{unit}; its earlier readings and rate limit allow "
             f"{lower:.6g} to {upper:.6g}{unit}"
@@ -150,7 +155,8 @@ class Signal:
         self.seq, facts, tracker = state
         if facts == self._facts:
             self._tracker.restore(tracker)
-            if self._tracker.upper < self._lowest or self._tracker.lower > self._highest:
-                self._tracker.time = (
-                    None  # A level that `range` rules out is no place to go on from.
-                )
+
+    def forget_if_out_of_range(self) -> None:
+        """Start afresh if the saved level may be that of an error code."""
+        if self._tracker.upper < self._lowest or self._tracker.lower > self._highest:
+            self._tracker.time = None

@@ -66,6 +66,12 @@ def test_a_value_held_under_another_scale_is_dropped(tmp_path):
         ("", [94.4, 94.4, 94.6, 95.6], [None, 0, 0.2, 1]),
         ("", [50, 51, 0, 2], [None, 1, None, 2]),
         ("", [50, 51, 0, 52, 53], [None, 1, None, None, 1]),
+        ("", [50, 51, 0, 0, 0, 55, 56], [None, 1, None, 0, 0, None, 1]),
+        ("", [50, 51, 0, 1, 2, 55, 56], [None, 1, None, 1, 1, None, 1]),
+        ("", [50, 51, 0, 0, 49, 50], [None, 1, None, 0, None, 1]),
+        ("", [50, 51, 5, 0, 5, 55, 56], [None, 1, None, None, None, None, 1]),
+        ("", [2, 3, 0, 1, 2, 3, 4], [None, 1, None, 1, 1, 1, 1]),
+        ("hold: true", [50, 51, "", 0, 55, 56], [None, 1, None, None, None, 1]),
         ("", [50, None, 52, 53], [None, None, None, 1]),
         ("error: 0.1", [50, 49.9, 51], [None, 0, 1]),
         ("rollover: 256, scale: 0.5", [250, 254, 2, 100, 1], [None, 2, 2, 49, 78.5]),
@@ -76,6 +82,23 @@ def test_a_value_held_under_another_scale_is_dropped(tmp_path):
 )
 def test_a_running_total_becomes_amounts(tmp_path, sensor, totals, amounts):
     assert run(tmp_path, f"counter: difference, {sensor}", totals).readings("a") == amounts
+
+
+@pytest.mark.parametrize("kind", ["difference", "rate, unit: m3/min"])
+@pytest.mark.parametrize("keys", ["", "hold: true", "rollover: 27100"])
+@pytest.mark.parametrize("dropout", [[0], [0, 0, 0], [0, 10, 20], [0, None, 0], [7, 7, 0, 7]])
+def test_a_total_that_drops_out_and_returns_gives_no_false_bound(tmp_path, kind, keys, dropout):
+    totals = [27000 + 10 * minute for minute in range(9)]
+    totals[2 : 2 + len(dropout)] = dropout
+    if "rollover" in keys and dropout[0]:
+        totals = [total - 500 * (total > 7) for total in totals]  # Near it, 7 is a true rollover.
+    h = run(tmp_path, f"counter: {kind}, error: 0.01, {keys}", totals)
+    for topic in ("estimate/m", "estimate/each/a"):
+        entries = [(b["quality"], b["values"].get("a", {})) for b in h.bodies(topic)]
+        for quality, entry in entries:
+            assert entry.get("lower", 0) <= 10 <= entry.get("upper", 10)
+            assert quality != "good" or entry["value"] == pytest.approx(10, abs=0.02)
+        assert entries[-1][0] == "good"
 
 
 @pytest.mark.parametrize(("unit", "shown", "rate"), [("m3", "m3/s", 0.05), ("m3/h", "m3/h", 180)])

@@ -14,7 +14,6 @@ import orjson
 import pytest
 
 from streamd.alarms.commands import check_command
-from streamd.config.sensor import SensorSettings
 from streamd.ingest.samples import Sample
 from streamd.service.store import FORMAT, Store
 from testbed.engine import Harness, at
@@ -46,12 +45,7 @@ def write_state(folder):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
-@pytest.mark.parametrize("as_released", [False, True])
-def test_a_released_state_directory_opens_whole(tmp_path, monkeypatch, version, as_released):
-    if as_released:
-        # The first release gave its models the readings outside `range`, and its level has no
-        # others. Only under that rule can the results equal those of an unbroken run.
-        monkeypatch.setattr(SensorSettings, "rules_out", lambda *_: False)
+def test_a_released_state_directory_opens_whole(tmp_path, version):
     folder = shutil.copytree(RELEASED / f"format-{version}", tmp_path / "site")
     harness = Harness(folder, (folder / "config.yaml").read_text())
     stepped = list(harness.engine.runners)
@@ -69,8 +63,6 @@ def test_a_released_state_directory_opens_whole(tmp_path, monkeypatch, version, 
         f"streamd/estimate/each/{name}": [STEPS + 1] for name in ("level", "rooms/a")
     }
     assert all(body["quality"] != "bad" for _, body in harness.messages)
-    if not as_released:
-        return
     unbroken = Harness(
         tmp_path, (folder / "config.yaml").read_text().replace("main.inp", "site/main.inp")
     )

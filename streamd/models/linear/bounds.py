@@ -51,6 +51,7 @@ class LinearBounds(BoundedModel):
                 builder.row(terms | {result: 1.0}, *ErrorBound(-e, e).enclose(c))
         rows = builder.rows([(u[rated], 1.0), (earlier, -1.0)], -math.inf, math.inf)
         self._rate_rows = {settings.inputs[i]: row for i, row in zip(rated, rows, strict=True)}
+        self._earlier = {settings.inputs[i]: int(k) for i, k in zip(rated, earlier, strict=True)}
         self._columns = dict(zip(self._sensors, np.r_[u, y].tolist(), strict=True))
         unlimited = frozenset(compress(settings.inputs, np.isinf(limits).any(axis=0)))
         stage = builder.build(
@@ -83,7 +84,7 @@ class LinearBounds(BoundedModel):
         measurements = []
         for name, sensor in self._sensors.items():
             reading, rate = frame.readings.get(name), sensor.max_rate or 0.0
-            if reading and (sensor.error or not sensor.has_noise):
+            if reading and reading.age < math.inf and (sensor.error or not sensor.has_noise):
                 exact = ErrorBound(-rate * reading.age, rate * reading.age).enclose(reading.value)
                 box = (reading.lower, reading.upper) if sensor.error else exact
                 column = self._columns[name]
@@ -91,7 +92,29 @@ class LinearBounds(BoundedModel):
             elif name in self._rate_rows:
                 most = rate * self._settings.step
                 sides[:, self._rate_rows[name]] = ErrorBound(-most, most).enclose(0.0)
-        return replace(template, row_lower=sides[0], row_upper=sides[1], measurements=measurements)
+        stage = replace(template, row_lower=sides[0], row_upper=sides[1], measurements=measurements)
+        free = [self._columns[name] for name in self._out_of_range(frame)]
+        free += [self._earlier[n] for n in self._out_of_range(previous) if n in self._earlier]
+        if not free:
+            return stage
+        lower, upper = stage.lower.copy(), stage.upper.copy()
+        lower[free], upper[free] = -math.inf, math.inf
+        return replace(stage, lower=lower, upper=upper)
+
+    def _out_of_range(self, frame: Frame | None) -> list[str]:
+        """Return the inputs that have left their `range`, which then no longer confines them."""
+        readings = frame.readings if frame else {}
+        inputs = (name for name in self._settings.inputs if name in readings)
+        return [name for name in inputs if self._sensors[name].rules_out(readings[name].value)]
+
+    def advance(self, frame: Frame) -> BoundsOutcome:
+        """An input that falls silent outside its `range` keeps a reading that confines nothing."""
+        last = self._frames[-1] if self._frames else frame
+        silent = {
+            name: Reading(last.readings[name].value, -math.inf, math.inf, 0.0, math.inf)
+            for name in self._out_of_range(last)
+        }
+        return super().advance(replace(frame, readings={**silent, **frame.readings}))
 
     def judge(self, frame: Frame) -> tuple[StepResult, BoundsOutcome]:
         """Take a step. Where the plant itself may have jumped, start again from the readings."""
