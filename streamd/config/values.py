@@ -115,7 +115,7 @@ def _interval(raw: object) -> tuple[float, float]:
     return _ordered(parse_number(lower), parse_number(upper))
 
 
-def _open_interval(raw: object) -> tuple[float, float]:
+def parse_open_interval(raw: object) -> tuple[float, float]:
     def end(value: object, infinity: float) -> float:
         unbounded = value is None or str(value).lower().replace(".", "").lstrip("+-") == "inf"
         return infinity if unbounded else parse_number(value)
@@ -196,7 +196,7 @@ Interval = Annotated[
 ]
 OpenInterval = Annotated[
     tuple[float, float],
-    PlainValidator(_open_interval),
+    PlainValidator(parse_open_interval),
     WithJsonSchema(_pair_schema("number", "string", "null")),
 ]
 """An interval whose ends may be infinite."""

@@ -119,7 +119,7 @@ class UncertaintySettings(Settings):
     resistance_drift: NonNegative = 0.0
     """The most that an estimated resistance, as a multiple, changes per second."""
     elements: dict[Text, Annotated[Any, _BOUND_SCHEMA]] = {}  # noqa: RUF012 (pydantic copies it)
-    """Bounds for single elements, such as `demand/J5: 50%` or `resistance/P1*: [0.5, 4]`."""
+    """Bounds for single elements, such as `demand/J5: 50%` or `resistance/V1: [0.1, inf]`."""
     zones: dict[Text, ZoneSettings] = {}  # noqa: RUF012
     """Groups of junctions whose demands rise and fall together."""
 

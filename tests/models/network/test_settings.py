@@ -129,8 +129,8 @@ uncertainty:
         "13: models.net.uncertainty.elements.resistance/p2: the file has no link with a "
         "resistance 'p2'",
         "13: models.net.uncertainty.elements.demands/010: expected KEY/ID with one of demand, "
-        "emitter, reservoir_head, tank_level, resistance, head_loss, pump_head, valve_setting; "
-        "did you mean 'demand'?",
+        "emitter, reservoir_head, tank_level, resistance, head_loss, pump_head, valve_setting, "
+        "speed, status; did you mean 'demand'?",
         "13: models.net.uncertainty.elements.resistance/p[1]: expected a range of multiples such "
         "as [0.5, 2], got ['-1', '2']",
         "16: models.net.uncertainty.zones.b.junctions[0]: junction '010' is already in zone 'a'",

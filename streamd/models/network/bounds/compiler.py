@@ -20,15 +20,17 @@ from streamd.models.base import Frame
 from streamd.models.bounded import Output
 from streamd.models.network.bounds.demands import supplied_demands
 from streamd.models.network.bounds.extent import extent_of
+from streamd.models.network.bounds.heads import ROUND_OFF, head_boxes
 from streamd.models.network.bounds.leak_screen import LeakScreen
 from streamd.models.network.bounds.modes import Override, add_devices
 from streamd.models.network.bounds.steady_state import Hydraulics
 from streamd.models.network.bounds.tank_inflow import TankInflowBounds, TankInflows
 from streamd.models.network.bounds.tanks import Tanks
 from streamd.models.network.hydraulics.gauges import Observation, observe, observe_meanwhile, spans
+from streamd.models.network.hydraulics.metered import is_metered, possible_values
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.hydraulics.schedule import Options, Stretch
-from streamd.models.network.hydraulics.supply import reads_zero, supply_at
+from streamd.models.network.hydraulics.supply import NEARBY, dry_around, supply_at, undecided_gauges
 from streamd.models.network.inp.elements import Link, Units
 from streamd.models.network.inp.units import name_of, size_of
 from streamd.models.network.inp.variables import Variable
@@ -139,7 +141,7 @@ class _Step:
         self._compiler, self._plant, self._tanks = compiler, compiler.plant, compiler.tanks
         self.builder = StageBuilder()
         plant, extent = self._plant, compiler.extent
-        conditions = plant.conditions(moment, observations)
+        conditions = plant.conditions(moment, possible_values(plant, observations))
         self.overridden = self.builder.variables(0.0, 1.0, len(compiler.watched))
         overrides = {
             link: Override(int(column), conditions.options[link])
@@ -151,11 +153,16 @@ class _Step:
         conditions = replace(conditions, options={**conditions.options, **anyhow})
         self._supply = supply = supply_at(plant, conditions.options, observations)
         short = (supply.cut_off | supply.dry | supply.vouched) & plant.has_demand
-        unsupplied = frozenset(np.flatnonzero(short).tolist())
+        undecided = undecided_gauges(plant, observations)
+        unsure = dry_around(plant, undecided, observations) & plant.has_demand & ~short
+        unsupplied = frozenset(np.flatnonzero(short | unsure).tolist())
         conditions = replace(conditions, unsupplied=unsupplied, stubs=supply.stubs)
         vouched = np.flatnonzero(short & supply.vouched & ~supply.dry)
-        extent = replace(extent, demands=np.union1d(extent.demands, vouched))
+        with_column = np.r_[vouched, np.flatnonzero(unsure)]
+        extent = replace(extent, demands=np.union1d(extent.demands, with_column))
         self.hydraulics = Hydraulics(self.builder, plant, conditions, extent)
+        if unsure.any() and not plant.network.pressure_demand:
+            self._supplied_unless_dry(np.flatnonzero(unsure), undecided)
         metered = self._plant.measured("flow")
         self._devices = add_devices(
             self.hydraulics, is_moment=True, metered=metered, overrides=overrides
@@ -163,8 +170,20 @@ class _Step:
         for device in self._devices.values() if plant.is_strict else ():
             device.add_rules(moment)
         self.premises = [] if plant.network.pressure_demand else self._supplied(vouched)
+        self.premises += self._heads_as_metered(observations)
         self.states = self.next_states = self._next_heads = indices()
         self._present: tuple[Indices, int] | None = None
+
+    def _heads_as_metered(self, observations: Sequence[Observation]) -> list[Premise]:
+        """The heads have closer limits while the sensors of sources and demands are believed."""
+        plant, extent, hydraulics = self._plant, self._compiler.extent, self.hydraulics
+        if not (read := [each for each in observations if is_metered(plant, each.gauge)]):
+            return []
+        metered = {**hydraulics.conditions.metered, **spans(read, "demand", "head")}
+        lower, upper = head_boxes(plant, replace(hydraulics.conditions, metered=metered), extent)
+        sensors = frozenset(each.gauge.sensor for each in read)
+        junctions = np.intersect1d(plant.junctions, extent.nodes).tolist()
+        return [Premise(int(hydraulics.head[k]), lower[k], upper[k], sensors) for k in junctions]
 
     def _supplied(self, junctions: Indices) -> list[Premise]:
         """They draw their demands as long as the gauges that show their pressure are believed."""
@@ -173,6 +192,15 @@ class _Step:
         lower, upper = supplied_demands(self._plant, self.hydraulics.conditions)
         columns, witnesses = self.hydraulics.demand, self._supply.witnesses
         return [Premise(columns[k], lower[k], upper[k], witnesses) for k in junctions.tolist()]
+
+    def _supplied_unless_dry(self, junctions: Indices, gauges: Sequence[int]) -> None:
+        """They draw their demands, or else one of these gauges would have read about zero."""
+        plant, hydraulics = self._plant, self.hydraulics
+        margin = np.array([[-ROUND_OFF], [ROUND_OFF]])
+        lower, upper = supplied_demands(plant, hydraulics.conditions) + margin
+        supplied = {hydraulics.demand[k]: (lower[k], upper[k]) for k in junctions.tolist()}
+        dry = [{int(hydraulics.head[k]): (-np.inf, plant.elevation[k] + NEARBY)} for k in gauges]
+        self.builder.choice([supplied, *dry])
 
     def caveats(self) -> Iterator[Caveat]:
         """Name the customers who may have no water."""
@@ -220,7 +248,7 @@ class _Step:
             # A main that has drained has no grade line, and one above it reads zero.
             if self._supply.cut_off[variable.index]:
                 lower, upper = -np.inf, np.inf
-            elif reads_zero(self._plant, observation):
+            elif lower <= self._plant.elevation[variable.index] <= upper:
                 lower = -np.inf
         return Measurement(
             gauge.sensor,

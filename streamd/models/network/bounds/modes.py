@@ -53,6 +53,8 @@ class Device:
             below, above = below - more, above - less
         self.no_gap = below - HEAD_TOLERANCE, above + HEAD_TOLERANCE
         self._positive, self._negative = (self.no_gap[0], inf), (-inf, self.no_gap[1])
+        self._is_throttled = index in plant.tolerances.throttled
+        self._is_operated = index in plant.tolerances.operated
         self.setting = hydraulics.speed.get(index)
         """The column of its speed or setting, if it has one."""
         self._aim: dict[int, float] = {}
@@ -70,7 +72,7 @@ class Device:
         self._excused = {override.column: (1.0, 1.0)} if override else {}
         disobeying = [mode | self._excused for mode in [closed, *modes]] if override else []
         allowed = override.allowed if override else self._options
-        if is_moment and self._plant.follows_controls:
+        if is_moment and self._plant.obeys(self._index):
             modes = [_both(mode, self._controlled(closed=False)) for mode in modes]
             closed = _both(closed, self._controlled(closed=True))
         shut = [closed] * allowed.closed + disobeying[:1]
@@ -96,7 +98,9 @@ class Device:
         is_simple = len(schedule.binding_levels(self._index)) == len(
             schedule.controls.get(self._index, ())
         )
-        if is_simple or schedule.is_timed(self._index) or len(self._closed) <= len(self._excused):
+        if is_simple or schedule.is_timed(self._index) or self._is_operated:
+            return
+        if len(self._closed) <= len(self._excused):
             return
         modes = [
             {int(head[tank]): span for tank, span in heads.items()}
@@ -117,7 +121,7 @@ class Device:
         flow = np.full(1, _ALL_BUT_STILL[1])
         with np.errstate(all="ignore"):
             lift = self._plant.pumps[self._index].at_speed(speed).support(0 * flow, flow, 0 * flow)
-        return -min(float(lift[0][0]) * gain for gain in self._hydraulics.pump_gain(self._index))
+        return -min(float(lift[0][0]) * gain for gain in self._plant.pump_gain(self._index))
 
     def add_status(self) -> int:
         """Add a column for what a status sensor shows: 1 for open and 0 for closed.
@@ -133,6 +137,11 @@ class Device:
     def _working(self) -> Iterator[Mode]:
         kind, options = self._link.kind, self._options
         if not options.can_flow:
+            return
+        if self._is_throttled and (options.open or kind not in ("prv", "psv")):
+            yield {self._flow: (0.0, inf), self._gap: self._positive}
+            yield {self._flow: (-inf, 0.0), self._gap: self._negative}
+        if self._is_throttled and kind in ("tcv", "pcv"):
             return
         if kind == "pump":
             yield from self._pump()
@@ -152,7 +161,7 @@ class Device:
         assert speeds is not None
         yield {self._flow: _FORWARD, self._gap: self.no_gap}
         early = (law.shutoff - law.stall) * speeds[1] ** 2
-        early *= self._hydraulics.pump_gain(self._index)[1]
+        early *= self._plant.pump_gain(self._index)[1]
         yield {self._flow: _STILL, self._gap: (-inf, self.no_gap[1] + early)}
         if self.setting is not None and speeds[0] == 0:
             yield {self._flow: _STILL, self.setting: (0.0, _SLOWEST)}
@@ -166,7 +175,9 @@ class Device:
         """Return what must hold for no water to leave (or reach) a node's district, if it can."""
         plant = self._plant
         inside = plant.district == plant.district[node]
-        drawn = self._hydraulics.conditions.nominal[0, inside].sum() > 0
+        conditions, unmetered = self._hydraulics.conditions, inside.copy()
+        unmetered[list(conditions.metered)] = False
+        drawn = conditions.nominal[0, unmetered].sum() > 0
         if inside[plant.reservoirs].any() or (full and drawn):
             return None
         mode: Mode = {}
@@ -204,12 +215,16 @@ class Device:
             wide_open, error = self._unthrottled(), max(-self.no_gap[0], self.no_gap[1])
             enough, too_little = ((lower - error, upper + error) for lower, upper in (shut, free))
             yield {flow: _FORWARD, gap: self._positive, excess: held, wide_open: enough}
-            yield {flow: _FORWARD, gap: self.no_gap, excess: free, wide_open: too_little}
+            if self._is_throttled:
+                yield {flow: _FORWARD, gap: self._positive, excess: free}
+            else:
+                yield {flow: _FORWARD, gap: self.no_gap, excess: free, wide_open: too_little}
             yield {flow: _STILL, excess: shut}
             yield {flow: _STILL, gap: self._negative, excess: free, wide_open: too_little}
         elif kind == "fcv":
             # Some versions of EPANET hold the flow as long as the head falls at all.
-            yield {excess: held, gap: (self.no_gap[0] - most_loss * settings[1] ** 2, inf)}
+            most = self._plant.tolerances.valve_setting.around(*settings, self._index)[1]
+            yield {excess: held, gap: (self.no_gap[0] - most_loss * most**2, inf)}
             yield {excess: under, gap: self.no_gap}
         else:
             # A PBV takes its setting, whichever way the water runs, unless its own loss is more.

@@ -19,23 +19,18 @@ from scipy import sparse
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.curves import Curve, SignedPower
 from streamd.estimators.bounds.problem import Span, StageBuilder, indices
-from streamd.models.network.bounds.demands import add_shares, demand_boxes, hull
+from streamd.models.network.bounds.demands import add_shares, demand_boxes
 from streamd.models.network.bounds.energy import EnergyBound, Regulator
 from streamd.models.network.bounds.extent import Extent
+from streamd.models.network.bounds.heads import MOST_GAIN, ROUND_OFF, head_boxes
 from streamd.models.network.bounds.pipes import PipeNetwork, Pipes
 from streamd.models.network.bounds.sweep import NetworkSweep
 from streamd.models.network.hydraulics import laws
 from streamd.models.network.hydraulics.plant import MOST_FLOW, Conditions, Plant
 from streamd.models.network.inp.variables import OF_LINKS
 
-_ROUND_OFF = 2e-6
-"""Litres a second, or metres, by which EPANET's arithmetic misses an equation."""
 _SEEPAGE = 5e-4
 """Litres a second that EPANET loses at a link which is shut, or in which the water stands still."""
-
-
-_MOST_GAIN = 0.5
-"""A pump that is off its curve gains at most this share of its shutoff head."""
 _MOST_DROP = 1e30
 _FEW_LOOPS = 10
 _WIDE = 2.0
@@ -66,7 +61,7 @@ class _Rows:
         place = place[host]
         row, column, factor = map(np.concatenate, zip(*self._terms, strict=True))
         kept = (place[row] >= 0) & (column >= 0)
-        margin = _ROUND_OFF + 1e-12 * np.abs(self.sides).max(axis=0)
+        margin = ROUND_OFF + 1e-12 * np.abs(self.sides).max(axis=0)
         sides = self.sides + np.outer([-1, 1], margin)
         sums = [np.bincount(place + 1, side, len(chosen) + 1)[1:] for side in sides]
         lower, upper = np.array(sums, dtype=np.float64)
@@ -89,47 +84,20 @@ class Hydraulics:
         """The column of each node, or -1 outside the extent. `flow` and `gap` are alike."""
         self.flow, self.gap = np.full((2, links), -1)
         self.flow[extent.links] = builder.variables(-MOST_FLOW, MOST_FLOW, len(extent.links))
-        self.head[extent.nodes] = builder.variables(*self._head_boxes()[:, extent.nodes])
+        self.head[extent.nodes] = builder.variables(
+            *head_boxes(plant, conditions, extent)[:, extent.nodes]
+        )
         self.gap[extent.devices] = builder.variables(-np.inf, np.inf, len(extent.devices))
         self.leak = builder.variables(0.0 * extent.leak_limits, extent.leak_limits)
         self.resistance = builder.variables(*plant.tolerances.resistance[:, extent.resistances])
         shutoffs = np.array([plant.pumps[pump].shutoff for pump in extent.worn])
-        self.extra_lift = builder.variables(-shutoffs, _MOST_GAIN * shutoffs)
+        self.extra_lift = builder.variables(-shutoffs, MOST_GAIN * shutoffs)
         self.multipliers = builder.variables(*plant.tolerances.multipliers)
         self.demand: dict[int, int] = {}
         self.speed: dict[int, int] = {}
         self.regulators: list[Regulator] = []
         self._add_balances()
         self._add_drops()
-
-    def _head_boxes(self) -> Floats:
-        """Water stands no higher than the highest source and every pump in a row can bring it."""
-        plant, conditions = self.plant, self.conditions
-        boxes = np.array(plant.tolerances.reservoir_head.around(*conditions.nominal))
-        for node in set(plant.reservoirs) & conditions.metered.keys():
-            boxes[:, node] = hull(boxes[:, node], conditions.metered[node])
-        boxes += [[-_ROUND_OFF], [_ROUND_OFF]]
-        boxes[:, plant.tanks] = conditions.tank_heads
-        sources = boxes[:, np.r_[plant.reservoirs, plant.tanks]]
-        ground = plant.elevation[plant.junctions]
-        floor = min(sources.min(), ground.min(initial=np.inf)) - laws.REACH
-        ceiling = max(sources.max(), ground.max(initial=-np.inf)) + self._most_lift()
-        boxes[:, plant.junctions] = [[floor], [ceiling]]
-        return boxes
-
-    def _most_lift(self) -> float:
-        plant, errors = self.plant, self.plant.tolerances
-        lift = 1.0 + np.maximum(np.abs(errors.head_loss.below), errors.head_loss.above).sum()
-        for index, law in plant.pumps.items():
-            if speeds := self.conditions.options[index].setting:
-                most = law.shutoff * speeds[1] ** 2 * self.pump_gain(index)[1]
-                lift += most + max(0.0, errors.pump_head.above[index])
-        lift += _MOST_GAIN * sum(plant.pumps[pump].shutoff for pump in self._extent.worn)
-        lift = min(lift, laws.REACH + max((law.shutoff for law in plant.pumps.values()), default=0))
-        # An inflow makes whatever head it needs, and a PBV or GPV may add some against the flow.
-        lowest = [*self._demands[0, plant.junctions], 0.0]
-        pushes = any(plant.network.links[k].kind in ("pbv", "gpv") for k in plant.devices)
-        return float(lift + laws.REACH * (pushes or min(lowest) < 0))
 
     def _add_balances(self) -> None:
         plant, rows = self.plant, self._balance
@@ -195,7 +163,7 @@ class Hydraulics:
             laws.friction(plant.network, [plant.network.links[k] for k in pipes]),
             gains,
             plant.minor_loss[pipes] * [np.minimum(gains[0], 1.0), np.maximum(gains[1], 1.0)],
-            np.where(self.gap[pipes] < 0, error, 0.0) + 2 * _ROUND_OFF,
+            np.where(self.gap[pipes] < 0, error, 0.0) + 2 * ROUND_OFF,
         )
         total = self.total_leak if len(self.leak) else -1
         return PipeNetwork(self.head[extent.nodes], terms, sides, band, self.leak, total)
@@ -230,7 +198,7 @@ class Hydraulics:
             driven = plant.junctions[(lower >= 0) & (upper > 0)]
         own = np.union1d(self._extent.demands, driven)
         columns = np.full(len(plant.elevation), -1)
-        columns[own] = builder.variables(boxes[0, own] - _ROUND_OFF, boxes[1, own] + _ROUND_OFF)
+        columns[own] = builder.variables(boxes[0, own] - ROUND_OFF, boxes[1, own] + ROUND_OFF)
         inside = columns[zoned] >= 0
         terms: list[Any] = [(columns[zoned[inside]], 1.0), (multiplier[inside], -share[inside])]
         builder.rows(terms, *strays[:, inside])
@@ -269,8 +237,8 @@ class Hydraulics:
         """Add columns for pressures, off by the error that EPANET leaves along a link."""
         columns = self.builder.variables(-np.inf, np.inf, len(nodes))
         ground = self.plant.elevation[nodes] + above
-        error = self.plant.tolerances.head_loss.above.min() + _ROUND_OFF
-        margin = max(error, _ROUND_OFF)
+        error = self.plant.tolerances.head_loss.above.min() + ROUND_OFF
+        margin = max(error, ROUND_OFF)
         terms = [(self.head[nodes], 1.0), (columns, -1.0)]
         self.builder.rows(terms, ground - margin, ground + margin)
         return columns
@@ -294,11 +262,6 @@ class Hydraulics:
     def loss_gain(self, links: Any) -> Floats:
         """Return the range of the factor on a loss, with a model error given in percent."""
         return _loss_gain(self.plant, links)
-
-    def pump_gain(self, index: int) -> Span:
-        tolerances = self.plant.tolerances
-        error = tolerances.pump_head.relative[index] + tolerances.head_loss.relative[index]
-        return max(0.0, 1 - error), (1 + error) * self.plant.pumps[index].spread
 
     def _add_friction(self) -> None:
         plant, estimated = self.plant, self._extent.resistances
@@ -358,7 +321,7 @@ class Hydraulics:
                 self._drop.add(index, self._lift_at_any_speed(index, speeds), 1.0)
         for family in families.values():
             pumps = [index for index, _ in family]
-            least, most = np.transpose([self.pump_gain(index) for index in pumps])
+            least, most = np.transpose([self.plant.pump_gain(index) for index in pumps])
             law_of_all = _together([curve for _, curve in family])
             self._drop.add(
                 pumps, self.builder.curve(law_of_all, self.flow[pumps], (least, most)), 1.0
@@ -371,7 +334,9 @@ class Hydraulics:
         at_full_speed = builder.variable(-1.0, MOST_FLOW)
         flow = int(builder.product(speed, at_full_speed)[0])
         builder.row({flow: 1.0, int(self.flow[index]): -1.0}, 0.0, 0.0)
-        head = builder.curve(self.plant.pumps[index].head, at_full_speed, self.pump_gain(index))
+        head = builder.curve(
+            self.plant.pumps[index].head, at_full_speed, self.plant.pump_gain(index)
+        )
         return builder.product(builder.curve(SignedPower(2.0), speed), head)
 
 
@@ -389,7 +354,12 @@ def _is_wide(plant: Plant, pipes: Indices) -> bool:
 
 def _loss_gain(plant: Plant, links: Any) -> Floats:
     error = plant.tolerances.head_loss.relative[links]
-    scaled = plant.tolerances.resistance[:, links] * np.array([1 - error, 1 + error])
+    multiples = plant.tolerances.resistance
+    if throttled := list(plant.tolerances.throttled):
+        # Whatever such a valve loses beyond its least is its gap.
+        multiples = multiples.copy()
+        multiples[1, throttled] = multiples[0, throttled]
+    scaled = multiples[:, links] * np.array([1 - error, 1 + error])
     return np.asarray(np.maximum(scaled, 0.0))
 
 

@@ -24,9 +24,16 @@ from streamd.models.network.bounds.modes import add_devices
 from streamd.models.network.bounds.steady_state import Hydraulics
 from streamd.models.network.bounds.tanks import Tanks
 from streamd.models.network.hydraulics.gauges import Observation, spans
+from streamd.models.network.hydraulics.metered import is_metered, values_between
 from streamd.models.network.hydraulics.plant import Conditions, Plant
 from streamd.models.network.hydraulics.schedule import Options, Stretch
-from streamd.models.network.hydraulics.supply import dry_junctions, may_be_cut_off, stubs
+from streamd.models.network.hydraulics.supply import (
+    dry_around,
+    dry_junctions,
+    may_be_cut_off,
+    stubs,
+    undecided_gauges,
+)
 from streamd.models.network.inp.elements import CLOSED
 
 
@@ -81,14 +88,24 @@ class TankInflows:
         `after` also holds the extremes of the samples in between. Nothing is claimed if the network
         has no steady state under these conditions.
         """
-        seen = [*before, *(after or ())]
-        dry = dry_junctions(self._plant, before) | dry_junctions(self._plant, after or ())
-        free = replace(self._plant.conditions(stretch, seen), unsupplied=self._customers(dry))
+        plant, seen = self._plant, [*before, *(after or ())]
+        dry = self._dry(before) if after is None else self._dry(before) | self._dry(after)
+        metered = values_between(plant, before, after or (), self._seconds)
+        free = replace(plant.conditions(stretch, metered), unsupplied=self._customers(dry))
+        running = self._kept_running(stretch, before, after or ())
+        unstopped = {pump: replace(free.options[pump], closed=False) for pump in running}
+        free = replace(free, options={**free.options, **unstopped})
         options, switches = self._steady(free, stretch, before, after)
         steady = replace(free, options=options)
         if (anywhere := self._inflows(steady)) is None:
             return []
-        contacts = frozenset(o.gauge.sensor for o in seen if o.gauge.variable.quantity in _SWITCHES)
+        contacts = frozenset(
+            gauge.sensor
+            for gauge in (each.gauge for each in seen)
+            if gauge.variable.quantity in _SWITCHES
+            or is_metered(plant, gauge)
+            or (gauge.variable.quantity == "flow" and gauge.variable.index in running)
+        )
         levels = frozenset(o.gauge.sensor for o in before if self._tanks.is_level(o.gauge.variable))
         start, thresholds = self._start(before), [*self._limits, *switches]
         sensors, nearby = contacts | levels, self._nearby(steady, start, anywhere)
@@ -100,6 +117,23 @@ class TankInflows:
             # These bounds use no level reading, so they hold while a level gauge is suspected.
             found.append(self._without_switching(anywhere, self._tanks.range, thresholds, contacts))
         return found
+
+    def _dry(self, observations: Sequence[Observation]) -> Mask:
+        undecided = undecided_gauges(self._plant, observations)
+        unsure = dry_around(self._plant, undecided, observations)
+        return dry_junctions(self._plant, observations) | unsure
+
+    def _kept_running(
+        self, stretch: Stretch, before: Sequence[Observation], after: Sequence[Observation]
+    ) -> list[int]:
+        """Return the pumps that the file never stops, and whose meters always showed a flow."""
+        first, last = spans(before, "flow"), spans(after, "flow")
+        return [
+            pump
+            for pump in sorted(self._plant.metered_pumps & first.keys() & last.keys())
+            if min(first[pump][0], last[pump][0]) > 0
+            and CLOSED not in self._plant.schedule.possible(pump, stretch)
+        ]
 
     def _customers(self, nodes: Mask) -> frozenset[int]:
         return frozenset(np.flatnonzero(nodes & self._plant.has_demand).tolist())
@@ -139,8 +173,9 @@ class TankInflows:
         options, thresholds = dict(free.options), []
         first = spans(before, "status")
         last = spans(after or (), "status")
-        if after is None and self._plant.follows_controls:
-            last = {link: first[link] for link in first if link in self._plant.schedule.controls}
+        if after is None:
+            controlled = first.keys() & self._plant.schedule.controls.keys()
+            last = {link: first[link] for link in controlled if self._plant.obeys(link)}
         for link, status in first.items():
             if status != last.get(link) or status[0] != status[1]:
                 continue

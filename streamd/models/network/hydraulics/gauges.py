@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from streamd.config.sensor import SensorSettings
 from streamd.core.errors import Problem
 from streamd.estimators.bounds.problem import Span
 from streamd.models.base import Frame, ModelContext
@@ -21,6 +22,11 @@ class Gauge:
     unit: str | None
     sizes: Span
     """The least and the most that one unit of the sensor is."""
+    limits: Span = (-math.inf, math.inf)
+    """The sensor's `range`, as a head or a flow."""
+    max_rate: float = math.inf
+    """The sensor's `max_rate`, in m or L/s per second."""
+    has_error: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,16 +56,36 @@ def bind_gauges(
             continue
         variable = variables[name]
         for sensor in sensors:
-            unit = context.sensor(sensor).unit
+            facts = context.sensor(sensor)
             try:
-                sizes = _sizes(unit, variable, network, units)
-                gauges.append(
-                    Gauge(sensor, variable, unit or name_of(variable.measure, units), sizes)
-                )
+                gauges.append(_gauge(sensor, facts, variable, network, units))
             except ValueError as error:
-                message = f"sensor '{sensor}' has the unit '{unit}'; {error}"
+                message = f"sensor '{sensor}' has the unit '{facts.unit}'; {error}"
+                problems.append(Problem(("measure", name), message))
+            if facts.counter == "rate" and facts.error and facts.max_rate is None:
+                message = (
+                    f"sensor '{sensor}' needs max_rate, as a counter's rate is a mean, and nothing "
+                    "else bounds how far the flow strays from it; or give sigma in place of error, "
+                    "and go without its bounds"
+                )
                 problems.append(Problem(("measure", name), message))
     return tuple(gauges)
+
+
+def _gauge(
+    sensor: str, facts: SensorSettings, variable: Variable, network: Network, units: Units
+) -> Gauge:
+    sizes = _sizes(facts.unit, variable, network, units)
+    ends = [end * size for end in facts.range or (-math.inf, math.inf) for size in sizes]
+    return Gauge(
+        sensor,
+        variable,
+        facts.unit or name_of(variable.measure, units),
+        sizes,
+        (variable.datum + min(ends), variable.datum + max(ends)),
+        math.inf if facts.max_rate is None else facts.max_rate * sizes[1],
+        facts.error is not None,
+    )
 
 
 def _sizes(unit: str | None, variable: Variable, network: Network, units: Units) -> Span:

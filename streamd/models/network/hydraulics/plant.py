@@ -1,8 +1,7 @@
 """A network with all that the config says about it, and the conditions of one of its states."""
 
 import uuid
-from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.problem import Span, indices
 from streamd.models.network.hydraulics import laws
-from streamd.models.network.hydraulics.gauges import Gauge, Observation, spans
+from streamd.models.network.hydraulics.gauges import Gauge
 from streamd.models.network.hydraulics.schedule import Options, Schedule, Stretch
 from streamd.models.network.hydraulics.tolerances import Tolerances
 from streamd.models.network.inp.elements import CLOSED, OPEN, Network, Position
@@ -34,7 +33,7 @@ class Conditions:
     options: Mapping[int, Options]
     """Only a link that is more than an open pipe has options."""
     metered: Mapping[int, Span]
-    """Readings of demands and reservoir heads, which count as possible whatever the file says."""
+    """The demands and reservoir heads that are possible at a sensor, whatever the file says."""
     tank_heads: Floats
     """(2, tanks)."""
     unsupplied: frozenset[int] = frozenset()
@@ -88,6 +87,8 @@ class Plant:
         self.minor_loss = self.velocity_head * [link.minor_loss for link in links]
         self.with_status = self.measured("status")
         self.with_setting = self.measured("speed") | self.measured("setting")
+        self.metered_pumps = (self.measured("flow") & self.pumps.keys()) - self.with_status
+        """The pumps whose status only a flow meter shows."""
         limits = [(tank.lowest, tank.highest) for node in nodes if (tank := node.tank)]
         self.tank_limits = np.reshape(limits, (-1, 2)).T + self.elevation[self.tanks]
         """(2, tanks): the heads at which each is empty and full."""
@@ -112,6 +113,7 @@ class Plant:
             or link.initial == CLOSED
             or index in self.schedule.controls
             or index in self.with_status
+            or index in self.tolerances.operated
             or "tank" in (nodes[link.start].kind, nodes[link.end].kind)
         )
 
@@ -126,49 +128,59 @@ class Plant:
         cracks *= laws.ORIFICE * self.network.cubic_foot
         return cracks
 
-    def conditions(self, stretch: Stretch, observations: Sequence[Observation]) -> Conditions:
-        """Return conditions that hold whatever the sensors of statuses and levels read."""
-        heads = spans(observations, "head")
-        metered = spans(observations, "demand")
-        metered |= {int(node): heads[node] for node in self.reservoirs if node in heads}
-        flows: dict[int, set[bool]] = defaultdict(set)
-        for each in observations:
-            if each.gauge.variable.quantity == "flow":
-                flows[each.gauge.variable.index].add(each.lower > 0)
-        options = {link: self.options(link, stretch, flows[link]) for link in self.devices}
+    def conditions(self, stretch: Stretch, metered: Mapping[int, Span]) -> Conditions:
+        """Return conditions that hold whatever the sensors of statuses, flows and levels read."""
+        options = {link: self.options(link, stretch) for link in self.devices}
         return Conditions(self.schedule.nominal(stretch), options, metered, self.tank_range)
 
-    def options(self, index: int, stretch: Stretch, flowing: Set[bool] = frozenset()) -> Options:
-        """Return what a link may be set to. `flowing`: whether each flow read was above zero."""
+    def obeys(self, index: int) -> bool:
+        """Whether the config promises that only the file's controls switch a link."""
+        if not self.follows_controls or index in self.tolerances.operated:
+            return False
+        schedule = self.schedule
+        return self.is_strict or schedule.is_timed(index) or bool(schedule.binding_levels(index))
+
+    def options(self, index: int, stretch: Stretch) -> Options:
+        """Return what a link may be set to. That depends on its sensors, and never on a reading."""
         link = self.network.links[index]
-        if self.follows_controls and self.schedule.is_timed(index):
+        if self.obeys(index) and self.schedule.is_timed(index):
             options = Options.of(self.schedule.timed(index, stretch))
         else:
             positions = self.schedule.possible(index, stretch)
-            options = Options.of(positions + self._by_hand(index, Options.of(positions), flowing))
+            options = Options.of(positions + self._by_hand(index, stretch, Options.of(positions)))
         if index in self.with_setting and options.can_flow:
             fastest = _FASTEST * max(1.0, options.setting[1] if options.setting else 1.0)
             most = {"pump": fastest, "fcv": MOST_FLOW}.get(link.kind, laws.REACH)
             options = replace(options, setting=(0.0, most))
+        if options.setting and index in self.tolerances.speeds:
+            ends = *options.setting, *self.tolerances.speeds[index]
+            options = replace(options, setting=(min(ends), max(ends)))
         return options
 
-    def _by_hand(self, index: int, scripted: Options, flowing: Set[bool]) -> list[Position]:
-        """Return what an operator may do to a link that has a sensor, beyond what the file does."""
+    def _by_hand(self, index: int, stretch: Stretch, scripted: Options) -> list[Position]:
+        """Return what an operator may do to a link, beyond what the file does."""
         link = self.network.links[index]
-        if self.is_strict:
-            return []
-        if self.follows_controls and self.schedule.binding_levels(index) and scripted.can_flow:
-            return [CLOSED] if index in self.with_status else []
+        if self.obeys(index) and (self.is_strict or scripted.can_flow):
+            return [CLOSED] if index in self.with_status and not self.is_strict else []
+        is_idle = not scripted.can_flow or CLOSED in self.schedule.by_pattern(index, stretch)
         running = [link.working, OPEN]
         if link.kind == "pump":
             speeds = [Position("set", speed) for speed in link.pattern if speed > 0]
-            running = [link.working, _RATED_SPEED, *([] if scripted.can_flow else speeds)]
+            running = [link.working, _RATED_SPEED, *(speeds if is_idle else [])]
         if index in self.with_status:
             return [CLOSED, *running]
-        # With no status sensor, a pump's flow meter shows that it was started or stopped.
-        stopped = [CLOSED] if link.kind == "pump" and False in flowing else []
-        is_started = index in self.with_setting or (link.kind == "pump" and True in flowing)
-        return stopped + running if is_started and not scripted.can_flow else stopped
+        if index in self.metered_pumps:
+            return [CLOSED, *running] if is_idle else [CLOSED]
+        started = running if index in self.with_setting and is_idle else []
+        if index in self.tolerances.operated:
+            return [CLOSED, link.working, *started]
+        return started
+
+    def pump_gain(self, index: int) -> Span:
+        """Return the range of the factor on a pump's lift."""
+        tolerances = self.tolerances
+        error = tolerances.pump_head.relative[index] + tolerances.head_loss.relative[index]
+        return max(0.0, 1 - error), (1 + error) * self.pumps[index].spread
 
     def links_of(self, node: int) -> tuple[Indices, Floats]:
         """Return the links at a node, and the sign with which each flow enters it."""

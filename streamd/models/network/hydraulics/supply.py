@@ -15,7 +15,7 @@ from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.hydraulics.schedule import Options
 
 _HEADS = ("head", "pressure", "level")
-_NEARBY = 10.0
+NEARBY = 10.0
 """Metres. A gauge that reads zero is taken for dry if the others put the water this close."""
 
 
@@ -31,7 +31,7 @@ class Supply:
     """Cut off according to statuses and levels, but under pressure according to `witnesses`."""
     witnesses: frozenset[str]
     on_tanks: Mapping[int, Mask]
-    """Each tank whose level is not read has a mask of what may depend on it alone."""
+    """Each tank that has no gauge has a mask of what may depend on it alone."""
     stubs: frozenset[int]
 
 
@@ -62,7 +62,9 @@ def supply_at(
     passing = [link for link in passable if link in known or not options[link].closed]
     doubtful = ~_reached(plant, options, passing, sources)
     dry = dry_junctions(plant, observations)
-    on_tanks = {tank: doubtful & _reached(plant, options, passing, [tank]) for tank in unread}
+    # A tank whose gauge is silent may be empty, as its reading might have shown.
+    ungauged = set(unread) - _gauged_nodes(plant)
+    on_tanks = {k: doubtful & _reached(plant, options, passing, [k]) for k in sorted(ungauged)}
     on_tanks = {tank: fed for tank, fed in on_tanks.items() if not (fed & dry).any()}
     cut_off = doubtful & ~np.any([np.zeros_like(dry), *on_tanks.values()], axis=0)
     witnesses = frozenset(each.gauge.sensor for each in full)
@@ -88,20 +90,40 @@ def reads_zero(plant: Plant, observation: Observation) -> bool:
     if variable.quantity not in _HEADS or plant.network.nodes[variable.index].kind != "junction":
         return False
     ground = plant.elevation[variable.index]
-    return bool(observation.lower <= ground <= observation.upper < ground + _NEARBY)
+    return bool(observation.lower <= ground <= observation.upper < ground + NEARBY)
 
 
 def dry_junctions(plant: Plant, observations: Sequence[Observation]) -> Mask:
     """Return the nodes that may stand above the water, going by the gauges that read zero."""
+    at_zero = {_node(each) for each in observations if reads_zero(plant, each)}
+    return dry_around(plant, at_zero, observations)
+
+
+def undecided_gauges(plant: Plant, observations: Sequence[Observation]) -> list[int]:
+    """Return the junctions whose gauges are silent, or too coarse to show whether they are dry."""
+    decided = {
+        _node(each)
+        for each in _junction_gauges(plant, observations)
+        if reads_zero(plant, each) or not each.lower <= plant.elevation[_node(each)] <= each.upper
+    }
+    return sorted(_gauged_nodes(plant).intersection(plant.junctions.tolist()) - decided)
+
+
+def dry_around(plant: Plant, at_zero: Iterable[int], observations: Sequence[Observation]) -> Mask:
+    """Return the nodes that may stand above the water, if these junctions have no pressure."""
     dry = np.zeros(len(plant.elevation), dtype=bool)
     gauges = _junction_gauges(plant, observations)
-    for node in {_node(each) for each in gauges if reads_zero(plant, each)}:
+    for node in at_zero:
         inside, height = plant.district == plant.district[node], plant.elevation[node]
         heads = [o.lower for o in gauges if inside[_node(o)] and not reads_zero(plant, o)]
         water = min(heads, default=-np.inf)
-        if water < height + _NEARBY:
-            dry |= inside & (plant.elevation > min(water, height) - _NEARBY)
+        if water < height + NEARBY:
+            dry |= inside & (plant.elevation > min(water, height) - NEARBY)
     return dry
+
+
+def _gauged_nodes(plant: Plant) -> set[int]:
+    return {g.variable.index for g in plant.gauges if g.has_error and g.variable.quantity in _HEADS}
 
 
 def _node(observation: Observation) -> int:

@@ -1,12 +1,13 @@
 """The `uncertainty` section, spelt out for every node and link in m and L/s."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from streamd.config.values import parse_bound
+from streamd.config.values import parse_bound, parse_open_interval
 from streamd.core.errors import Problem, suggest
 from streamd.core.intervals import ErrorBound
 from streamd.core.plain import Floats, Indices
@@ -26,9 +27,13 @@ _KINDS = {
     "head_loss": ("pipe", "pump", *_VALVES),
     "pump_head": ("pump",),
     "valve_setting": REGULATORS,
+    "speed": ("pump",),
+    "status": ("pipe", "pump", *_VALVES),
 }
 _OF_NODES = ("demand", "emitter", "reservoir_head", "tank_level")
-_MULTIPLES = ("resistance", "emitter")
+_OF_ELEMENTS_ONLY = ("speed", "status")
+_USUAL_THROTTLING = 100.0
+"""The multiple that stands for an unlimited resistance where a finite spread is needed."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Tolerances:
     pump_head: Errors
     valve_setting: Errors
     resistance: Floats
-    """(2, links): the range of each multiple."""
+    """(2, links): the range of each multiple. That of a `throttled` valve has no true upper end."""
     emitter: Floats
     """(2, nodes)."""
     zone: Indices
@@ -69,13 +74,21 @@ class Tolerances:
     multipliers: Floats
     """(2, zones)."""
     scatter: Scatter | None = None
+    throttled: frozenset[int] = frozenset()
+    """The valves whose resistance may be anything above its least."""
+    operated: frozenset[int] = frozenset()
+    """The links that may be shut or working at any time. They include the throttled valves."""
+    speeds: Mapping[int, Span] = field(default_factory=dict)
+    """Some pumps may run at any of these speeds, besides the file's."""
 
 
 def resolve_tolerances(
     settings: UncertaintySettings, network: Network, units: Units, problems: list[Problem]
 ) -> Tolerances:
     share = settings.demand.relative
-    general = {key: getattr(settings, key) for key in _KINDS}
+    general: dict[str, Any] = {
+        key: None if key in _OF_ELEMENTS_ONLY else getattr(settings, key) for key in _KINDS
+    }
     general["emitter"] = settings.emitter or (max(0.0, 1 - share), 1 + share)
     chosen = {key: [general[key]] * len(_elements(network, key)) for key in _KINDS}
     zone = _zones(settings, network, chosen["demand"], problems)
@@ -92,6 +105,9 @@ def resolve_tolerances(
     ]
     multipliers = [each.multiplier for each in settings.zones.values()]
     scatter = settings.scatter
+    resistance = np.array(chosen["resistance"]).T
+    throttled = np.flatnonzero(np.isinf(resistance[1])).tolist()
+    resistance[1, throttled] = _USUAL_THROTTLING * np.maximum(resistance[0, throttled], 1.0)
     return Tolerances(
         demand=_errors(chosen["demand"], units.flow_size),
         reservoir_head=_errors(chosen["reservoir_head"], units.length_size),
@@ -99,11 +115,14 @@ def resolve_tolerances(
         head_loss=_errors(chosen["head_loss"], units.length_size),
         pump_head=_errors(chosen["pump_head"], units.length_size),
         valve_setting=_errors(chosen["valve_setting"], np.array(settings_in)),
-        resistance=np.array(chosen["resistance"]).T,
+        resistance=resistance,
         emitter=np.array(chosen["emitter"]).T,
         zone=zone,
         multipliers=np.array(multipliers, dtype=float).reshape(-1, 2).T,
         scatter=scatter_of(network, zone, scatter.junction, scatter.group) if scatter else None,
+        throttled=frozenset(throttled),
+        operated=frozenset([*throttled, *(k for k, each in enumerate(chosen["status"]) if each)]),
+        speeds={k: each for k, each in enumerate(chosen["speed"]) if each},
     )
 
 
@@ -129,9 +148,32 @@ def _override(name: str, raw: object, network: Network, chosen: dict[str, list[A
     key, _, pattern = name.partition("/")
     if key not in _KINDS or not pattern:
         raise ValueError(f"expected KEY/ID with one of {', '.join(_KINDS)}{suggest(key, _KINDS)}")
-    value = parse_multiple(raw) if key in _MULTIPLES else parse_bound(raw)
+    value = _parse(key, raw)
     for index in _select(pattern, network, key):
+        if key == "resistance" and math.isinf(value[1]) and network.links[index].kind == "pipe":
+            pipe = network.links[index].id
+            raise ValueError(
+                f"'{pipe}' is a pipe, and only a valve's resistance may be unlimited; "
+                f"status/{pipe}: [0, 1] allows it to be shut"
+            )
         chosen[key][index] = value
+
+
+def _parse(key: str, raw: object) -> Any:
+    is_pair = isinstance(raw, list | tuple)
+    if key == "status":
+        if not is_pair or parse_open_interval(raw) != (0, 1):
+            raise ValueError(f"expected [0, 1], for a link that may be shut or open, got {raw!r}")
+        return True
+    if key == "speed":
+        if not is_pair:
+            raise ValueError(f"expected a range of relative speeds such as [0.7, 1.1], got {raw!r}")
+        return parse_multiple(raw)
+    if key == "resistance" and is_pair:
+        least, most = parse_open_interval(raw)
+        if least >= 0 and math.isinf(most):
+            return least, most
+    return parse_multiple(raw) if key in ("resistance", "emitter") else parse_bound(raw)
 
 
 def _zones(
