@@ -45,3 +45,21 @@ def test_running_totals_are_told_from_what_merely_rises(tmp_path):
     )
     assert sum(entry["measured"] for entry in rain) == pytest.approx(TIPS[1:].sum())
     assert (flow[0]["measured"], flow[0]["unit"]) == (4 * DRAWN[1], "m3/h")
+
+
+def test_a_total_named_after_a_pipe_is_not_given_to_the_network(tmp_path):
+    inp, data, config = (tmp_path / name for name in ("net.inp", "export.csv", "config.yaml"))
+    inp.write_text(
+        "[JUNCTIONS]\nJ 10 10\n[RESERVOIRS]\nR 60\n[PIPES]\nP1 R J 100 300 100\n"
+        "[OPTIONS]\nUnits LPS\n"
+    )
+    rows = (
+        f"{START + 900 * k},{10**6 + x},{49.9 + k % 3 / 100}" for k, x in enumerate(DRAWN.cumsum())
+    )
+    data.write_text("\n".join(["time,flow_P1 (m3),pressure_J (m)", *rows]))
+    command(inp, [data], config, None)
+    site = load_site(config)
+    assert site.config.sensors["flow_P1"].counter == "rate"
+    assert [list(model.sensors) for name, model in site.models.items() if name == "network"] == [
+        ["pressure_J"]
+    ]

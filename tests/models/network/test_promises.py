@@ -192,3 +192,14 @@ def test_a_silent_gauge_may_hide_a_lack_of_water(tmp_path, text, readings, lost,
     site = network_site(tmp_path, written(tmp_path, text), errors, estimate=["demand/C"], **QUICK)
     result = site.models["net"].step(frame(site, 0, readings | {lost: None}))
     assert result.values["demand/C"].lower == pytest.approx(0 if may_be_dry else 9, abs=0.01)
+
+
+def test_next_level_allows_a_stop_by_hand_of_a_pump_whose_controls_are_not_obeyed(tmp_path):
+    def stop(project, seconds):
+        en.setlinkvalue(project, en.getlinkindex(project, "U"), en.SETTING, float(seconds < 600))
+
+    mixed = "[CONTROLS]\nLINK U CLOSED IF NODE T ABOVE 5.9\nLINK U OPEN AT CLOCKTIME 9 PM\n"
+    text, gauges = STATION + mixed + "[TIMES]\nHYDRAULIC TIMESTEP 0:10", {"status/U": None}
+    keys = {"controls": "followed", "estimate": ["next/level/T"]}
+    run, _ = promised(tmp_path, text, 1, {"act": stop}, {}, gauges | {"level/T": 0.02}, **keys)
+    assert run.truths[0]["next/level/T"] < run.truths[0]["level/T"]
