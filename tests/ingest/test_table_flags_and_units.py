@@ -34,6 +34,9 @@ def table(header, row, good, bad, rows=6):
         ("time,a (m),aQuality", "{t},3,{q}", "192", "777"),
         ("time,a,QC_a", "{t},3,{q}", "", "4"),
         ("time,a,a_flag", "{t},3,{q}", "", "1"),
+        ("time,a,Tag Quality", "{t},3,{q}", "Good", "Bad"),
+        ("time,a,Data Quality Flag", "{t},3,{q}", "", "9"),
+        ("time,a,Q (m3/h),Quality,OPCQuality", "{t},3,0,133,{q}", "192", "24"),
         ("time,a,Valid", "{t},3,{q}", "Y", "N"),
         ("time,Quality,a,Quality,b", "{t},{q},3,Bad,1", "Good", "Bad"),
         ("time,a,a.Quality,Valid", "{t},3,192,{q}", "1", "0"),
@@ -74,6 +77,11 @@ def test_flags_mark_the_columns_of_their_own_tag(tmp_path):
     text = "time,T1.Level,T1.Quality,T10.Level,air quality\n0,1,192,2,40\n1,0,24,2,41"
     expected = {"T1.Level": [1], "T10.Level": [2, 2], "air quality": [40, 41]}
     assert discover(tmp_path, text)[0] == expected
+
+
+def test_a_flow_that_has_a_unit_is_no_flag(tmp_path):
+    found, _ = discover(tmp_path, "time,a,Q (m3/h)\n0,1,0\n1,2,128")
+    assert found == {"a": [1, 2], "Q (m3/h)": [0, 128]}
 
 
 def test_a_validity_of_zero_is_bad_even_if_there_is_no_other(tmp_path):

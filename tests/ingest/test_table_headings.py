@@ -18,6 +18,8 @@ SETTINGS = "[Logger]\n  Instrument type =Level logger\n  TIME : 10 s\n\n[Data]\n
         "Export of the north well\n" + ROWS,
         SETTINGS + ROWS.replace(",", "   ") + "END OF DATA FILE\n",
         SETTINGS + ROWS,
+        "North well,,\n" + ROWS,
+        "sep=,\n" + ROWS,
     ],
 )
 def test_columns_with_no_header_are_named_after_the_file(tmp_path, text):
@@ -72,6 +74,11 @@ def test_a_remark_in_the_heading_of_the_time(tmp_path, separator, heading, stamp
     text = "\n".join(map(separator.join, [(heading, "a", "b"), (stamp, "1", "2")]))
     found = brief(read(tmp_path, text, "ab", timezone="Europe/Berlin"))
     assert found == [("a", at("2026-01-13T10:00"), 1), ("b", at("2026-01-13T10:00"), 2)]
+
+
+def test_the_start_of_an_interval_is_its_time_in_any_order_of_columns(tmp_path):
+    text = "a,To date,From date\n1,2026-01-13 10:15,2026-01-13 10:00"
+    assert brief(read(tmp_path, text)) == [("a", at("2026-01-13T10:00"), 1)]
 
 
 def test_a_zone_after_a_comma_shifts_no_column(tmp_path):

@@ -23,6 +23,7 @@ _WORDS: dict[Rule, str] = {
 _RULES = {word: rule for rule, words in _WORDS.items() for word in words.split()}
 _ALSO_READINGS = ("q", "qa", "cd", "status", "sts")
 """A flow, cadmium or the state of a pump may also have one of these names."""
+_ONLY_FLAGS = ("qualityflag", "qualitycode", "qcflag", "qaflag", "qccode", "qaqc")
 _BREAK = re.compile(r"[\W_]+|(?<=[a-z\d])(?=[A-Z])")
 _MOST_CODES = 32
 QUALITY_NAMES = tuple(_RULES)
@@ -54,7 +55,8 @@ def _split(name: str, stems: Collection[str]) -> tuple[str, str]:
         *([(rest, words[0])] if (rest := "".join(words[1:])) and rest in stems else ()),
         ("", squeeze(name)),
     ]
-    return next((split for split in splits if split[1] in _RULES), ("", ""))
+    stem, word = next((split for split in splits if split[1] in _RULES), ("", ""))
+    return ("", "") if word in _ALSO_READINGS and split_unit(name)[1] else (stem, word)
 
 
 def _rule(word: str, cells: list[str], *, long: bool, paired: bool) -> Rule | None:
@@ -91,10 +93,19 @@ def flag_columns(
         stem, word = _split(names[index], stems)
         owners = stems.get(stem) if stem else free
         # `LT1.Quality` marks `LT1.Level`, but only its cells tell it from `air quality`.
-        if not owners and word not in _ALSO_READINGS and (long or are_surely_flags(cells(index))):
-            owners = families.get(stem, [index])
+        is_sure = long or word in _ONLY_FLAGS
+        if (
+            not owners
+            and word
+            and word not in _ALSO_READINGS
+            and (is_sure or are_surely_flags(cells(index)))
+        ):
+            owners = [other for other in families.get(stem, ()) if other != index] or free
         if word and owners and (rule := _rule(word, cells(index), long=long, paired=bool(stem))):
             found[index] = FlagColumn(word, rule, free if long else owners)
+    if any(each.word == "opcquality" for each in found.values()):
+        # Wonderware's `Quality` says the same again, in codes of its own.
+        found = {i: f._replace(marked=()) if f.word == "quality" else f for i, f in found.items()}
     if long:
         return _of_long_table(found, names, cells, free, spare)
     bare = Counter(each.word for each in found.values() if each.marked is free)
@@ -116,9 +127,6 @@ def _of_long_table(
 ) -> dict[int, FlagColumn]:
     """Here a column of any name may show by its cells that it has flags. `status` comes last."""
     sure = {i: f for i, f in found.items() if f.rule != "marks" or f.word not in _ALSO_READINGS}
-    words = {each.word for each in sure.values()}
-    if "opcquality" in words:  # Wonderware's `Quality` repeats it, in codes of its own.
-        return {index: each for index, each in sure.items() if each.word != "quality"}
     shown = (i for i in sorted(spare)[:50] if _mostly_flags(cells(i)))
     return sure or {i: FlagColumn("", rule_for(squeeze(names[i])), free) for i in shown} or found
 

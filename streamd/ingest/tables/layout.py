@@ -174,11 +174,16 @@ def _unnamed_rows(
         cells = head[index][1][:30]
         names_time = sheet.separator != " " and any(map(is_time_name, cells))
         is_as_wide = len(head[index][1]) == len(head[start][1])
-        if names_time or marker < index < last or (is_as_wide and any(map(catalog.knows, cells))):
+        if (
+            names_time
+            or (marker < index < last and any(map(tidy, cells[1:])))
+            or (is_as_wide and any(map(catalog.knows, cells)))
+        ):
             return []
     # The header may yet be a row of numbers, such as meters' ids, or have another separator.
     above = head[start - 1][1] if start else []
-    may_be_header = len(above) == len(head[start][1]) or has_time_word(" ".join(above[:30]))
+    is_as_wide = len(above) == len(head[start][1]) and is_number(above[-1])
+    may_be_header = is_as_wide or has_time_word(" ".join(above[:30]))
     return [] if may_be_header else head[start:]
 
 

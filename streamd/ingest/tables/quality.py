@@ -24,6 +24,7 @@ _USUAL_CODES = {*range(32), *range(64, 96), *range(128, 132), *range(192, 224), 
 """OPC Classic's codes with their limit bits, WinCC's good, and Sparkplug's stale."""
 _SETTING = "list the good ones in data.good_quality, or set data.quality to their column or to none"
 _MARK = re.compile(r"[A-Za-z]{1,2}|[*?!<>]")
+_MOST_FLAGS = 1000
 _TRUTHS = {**STATES, "1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0, "wahr": 1, "falsch": 0}
 
 Rule = Literal["codes", "validity", "doubt", "marks", "letters"]
@@ -111,19 +112,22 @@ class Flags:
     def _convention(self) -> str:
         """Find how this file says good. Without that, it is refused and not emptied."""
         seen: dict[str, int] = {}
-        counts: Counter[bool] = Counter()
+        cells: Counter[str] = Counter()
         for line, cell in self._cells():
-            counts[filled := is_filled(flag := tidy(cell))] += 1
-            if filled and flag not in seen and len(seen) < 1000:
-                seen[flag] = line
+            cells[cell] += 1
+            if cells[cell] == 1 and is_filled(flag := tidy(cell)):
+                seen.setdefault(flag, line)
                 if _is_classic(quality_code(flag)) or quality_word(flag):
                     return "classic"
+                if len(cells) > _MOST_FLAGS:
+                    break
+        unflagged = sum(count for cell, count in cells.items() if not is_filled(tidy(cell)))
         codes = set(map(quality_code, seen))
         if codes == {0} or any(map(_is_ua, codes)):
             return "ua"
-        if counts[False] >= counts[True]:
+        if 2 * unflagged >= cells.total():
             return "exceptions"
-        if self._rule in ("marks", "letters") and len(seen) == 1 and not counts[False]:
+        if self._rule in ("marks", "letters") and len(seen) == 1 and not unflagged:
             return "constant"
         if codes == {1} or (self._rule == "validity" and 1 in codes):
             return "classic"

@@ -156,7 +156,9 @@ class Section:
             for flags, values in pairs:
                 rows = zip(block.lines, block.column(flags), block.column(values), strict=True)
                 yield from (
-                    (n, flag) for n, flag, cell in rows if is_reading(cell) or is_unmistakable(flag)
+                    (n, flag)
+                    for n, flag, cell in rows
+                    if cell[-1:].isdecimal() or is_reading(cell) or is_unmistakable(flag)
                 )
 
     def batches(self) -> Iterator[Batch]:

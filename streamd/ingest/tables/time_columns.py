@@ -37,6 +37,7 @@ _TICKS = (DAY, 60 * SECOND, SECOND)
 _MOST_RIVALS = 8
 _CLOCK = ("hour", "minute", "second")
 _PART_OF = {name: part for part, names in _PARTS.items() for name in names.split()}
+_START = re.compile(r"\b(?:from|start|begin|von)")
 _TIME_WORD = re.compile(
     r"time|stamp|date|epoch|unix|elapsed|zeit|datum|czas|fecha|tiempo|temps|horodat|tijd"
 )
@@ -271,7 +272,12 @@ def _is_whole_time(cell: str) -> bool:
 
 def _likeliest(dates: list[int], names: Sequence[str], cells: Columns) -> int:
     """Choose among columns of dates. Some only repeat the period of the export."""
-    first = max(dates, key=lambda i: (len(set(cells(i)[-20:])) > 1, is_time_name(names[i])))
+
+    def rank(index: int) -> tuple[bool, bool, bool]:
+        is_start = _START.search(loose(names[index])) is not None
+        return len(set(cells(index)[-20:])) > 1, is_time_name(names[index]), is_start
+
+    first = max(dates, key=rank)
     # The same time with its zone is safe through changes of the clocks.
     twins = [index for index in dates if abs(index - first) <= 1 and index != first]
     zoned = [
