@@ -5,13 +5,14 @@ from dataclasses import asdict, replace
 from itertools import islice
 
 from streamd.alarms.commands import Command
-from streamd.alarms.conditions import AlarmId, Condition, Source
-from streamd.alarms.finding import Finding
+from streamd.alarms.conditions import Condition, Source
+from streamd.alarms.finding import AlarmId, AlarmOutcome, Endings, Finding
 from streamd.alarms.states import SEVERITIES, Alarm
+from streamd.alarms.updates import AMOUNTS, RUNNING, is_outdated
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.core.errors import UserError
 from streamd.core.state import Changes, Saved
-from streamd.core.timebase import Micros, from_seconds
+from streamd.core.timebase import DAY, Micros, from_seconds
 
 Announce = Callable[[AlarmId, Alarm | None], None]
 """Publishes an alarm, or withdraws it."""
@@ -57,17 +58,31 @@ class AlarmBoard:
         self._restored.clear()
         for key, alarm in list(self.alarms.items()):
             if self._holders.get(key) or exists(*key, alarm.model):
-                self._update(key, alarm.time)
+                self._update(key, alarm.time, None, "withdrawn")
             else:
                 del self.alarms[key]
                 self._shelved.discard(key)
                 self._changes.delete("alarm", "/".join(key))
                 self._announce(key, None)
 
-    def report(self, source: Source, time: Micros, findings: Iterable[Finding]) -> None:
+    def start_afresh(self, source: Source) -> None:
+        """Note that a detector has lost its state: what it does not find again is `withdrawn`."""
+        for condition in source.conditions.values():
+            if condition.present:
+                condition.outcome = "withdrawn"
+                self._save_source(source)
+
+    def report(
+        self,
+        source: Source,
+        time: Micros,
+        findings: Iterable[Finding],
+        ended: Endings | None = None,
+    ) -> None:
         """Take all that a detector finds at `time`. What it no longer lists has gone.
 
-        The findings about one sensor's own readings come in order of importance.
+        The findings about one sensor's own readings come in order of importance. `ended` has the
+        outcome of those that have gone, where it is not `recovered`.
         """
         if source.combines:
             findings = map(self._first_out, islice(findings, 1))
@@ -81,11 +96,13 @@ class AlarmBoard:
                 condition.muted |= self._just_cleared(key, time)
         for key, condition in list(source.conditions.items()):
             condition.observe(time, found.get(key), source)
+            if ended and key in ended and not condition.present:
+                condition.outcome = ended[key]
             if condition.active:
                 self._holders.setdefault(key, {})[source.name] = source
-                self._update(key, time)
+                self._update(key, time, source)
             elif self._holders.get(key, {}).pop(source.name, None):
-                self._update(key, time)
+                self._update(key, time, source, condition.outcome)
             if condition.forgotten(time, source):
                 del source.conditions[key]
         self._save_source(source)
@@ -134,8 +151,17 @@ class AlarmBoard:
         self.alarms[key].unshelve()
         self._publish(self.alarms[key], time)
 
-    def _update(self, key: AlarmId, time: Micros) -> None:
-        """Bring an alarm into line with the detectors that hold it."""
+    def _update(
+        self,
+        key: AlarmId,
+        time: Micros,
+        reporter: Source | None,
+        outcome: AlarmOutcome = "recovered",
+    ) -> None:
+        """Bring an alarm into line with the detectors that hold it, or clear it with `outcome`.
+
+        `reporter` is the detector whose data has reached `time`. At a start there is none.
+        """
         holders = self._holders.get(key)
         alarm = self.alarms.get(key) or self.alarms.setdefault(key, Alarm(*key, time, time))
         if holders:
@@ -147,18 +173,21 @@ class AlarmBoard:
                 alarm.active
                 and was_proven in (None, finding.proven)
                 and (source.intermittent or alarm.suspects == list(finding.suspects))
-                and alarm.details.get("location") == finding.details.get("location")
-                and ("bias" in alarm.details or "bias" not in finding.details)
+                and not is_outdated(alarm.details, finding.details)
+                and not (source is reporter and condition.present and _is_due(alarm, time))
             ):
+                self._keep_current(alarm, finding)
                 return
             if not alarm.active:
                 alarm.active, alarm.since = True, condition.since
                 alarm.apply("raise")
+            if reporter:
+                alarm.described = time
             alarm.model, alarm.message = source.model, finding.message
             alarm.suspects, alarm.details = list(finding.suspects), dict(finding.details)
             alarm.severity = source.settings.severity.get(alarm.kind, SEVERITIES[alarm.kind])
         elif alarm.active:
-            alarm.active = False
+            alarm.active, alarm.outcome = False, outcome
             alarm.apply("clear")
         else:
             return
@@ -166,6 +195,12 @@ class AlarmBoard:
             self._save_alarm(alarm)
         else:
             self._publish(alarm, time)
+
+    def _keep_current(self, alarm: Alarm, finding: Finding) -> None:
+        latest = {key: finding.details[key] for key in RUNNING if key in finding.details}
+        if latest:
+            alarm.details |= latest
+            self._save_alarm(alarm)
 
     def _publish(self, alarm: Alarm, time: Micros) -> None:
         alarm.time = max(time, alarm.since)
@@ -180,6 +215,12 @@ class AlarmBoard:
             self._changes.touch("conditions", source.name, source.save)
         else:
             self._changes.delete("conditions", source.name)
+
+
+def _is_due(alarm: Alarm, time: Micros) -> bool:
+    """Whether an alarm carries a size or a bias that is a day old."""
+    described = alarm.since if alarm.described is None else alarm.described
+    return time - described >= DAY and any(key in alarm.details for key in AMOUNTS)
 
 
 def _rank(condition: Condition) -> tuple[bool, bool]:

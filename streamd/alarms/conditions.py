@@ -3,12 +3,10 @@
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, AlarmOutcome, Finding
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.core.plain import Plain
 from streamd.core.timebase import DAY, MINUTE, Micros, from_seconds
-
-AlarmId = tuple[AlarmKind, str]
 
 _QUIET = 10
 _LONGEST_QUIET = 640
@@ -53,6 +51,8 @@ class Condition:
     pause: Micros = 0
     muted: bool = False
     """It raises nothing, as it is only the end of a fault that had another alarm."""
+    outcome: AlarmOutcome = "recovered"
+    """Why it has gone. This is kept until the alarm clears, which an off delay puts off."""
 
     @property
     def clear_after(self) -> int:
@@ -76,7 +76,7 @@ class Condition:
         if self.present != (finding is not None):
             self.present, self.since = not self.present, time
         if finding is not None:
-            self.finding, self.quiet = finding, 0
+            self.finding, self.quiet, self.outcome = finding, 0, "recovered"
         else:
             self.quiet, self.muted = self.quiet + 1, False
             if source.intermittent and settings.off_delay is None and self._is_held(time, source):

@@ -2,9 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from streamd.config.alarms import AlarmKind
 from streamd.core.plain import Plain
+
+AlarmId = tuple[AlarmKind, str]
+AlarmOutcome = Literal["recovered", "repaired", "accepted", "withdrawn"]
+Endings = Mapping[AlarmId, AlarmOutcome]
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +21,6 @@ class Finding:
     message: str
     suspects: tuple[str, ...] = ()
     details: Mapping[str, Plain] = field(default_factory=dict)
-    """Further fields of the alarm message."""
+    """Further fields of the alarm message, as they are published: `began` is RFC 3339 text."""
     proven: bool = True
     """Whether it follows from the stated bounds and limits. If not, it is statistical."""

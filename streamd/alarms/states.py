@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from streamd.alarms.finding import AlarmOutcome
 from streamd.config.alarms import AlarmKind, Severity
 from streamd.core.timebase import Micros, rfc3339
 
@@ -52,6 +53,14 @@ class Alarm:
     shelved_until: Micros | None = None
     proven: bool | None = None
     """It is None for an alarm saved without this field, until the alarm is found again."""
+    outcome: AlarmOutcome = "recovered"
+    """Why it last cleared."""
+    described: Micros | None = None
+    """The data's time of `message` and `details`. A command moves `time`, and leaves this."""
+
+    @property
+    def location(self) -> str | None:
+        return self.details.get("location")
 
     def apply(self, event: Event) -> bool:
         """Follow an event, and return whether it changed the state."""
@@ -72,6 +81,7 @@ class Alarm:
             "model": self.model or None,
             "active": self.active,
             "state": self.state,
+            "outcome": None if self.active else self.outcome,
             "severity": self.severity,
             "proven": bool(self.proven),
             "since": rfc3339(self.since),

@@ -7,8 +7,7 @@ It reads no clock, socket or file. A driver feeds it, runs the jobs that it offe
 from collections.abc import Iterable
 
 from streamd.alarms.board import AlarmBoard
-from streamd.alarms.conditions import AlarmId
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, Finding
 from streamd.alarms.states import Alarm
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.config.sensor import declared_name

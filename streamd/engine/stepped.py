@@ -60,6 +60,8 @@ class SteppedRunner:
             self._seq = record["seq"]
             if record["fingerprint"] == self._fingerprint:
                 self._state, self._missed = orjson.dumps(record["state"]), record["missed"]
+            else:
+                self._board.start_afresh(self._source)
         record = saved.take("steps", self.name)
         if record and record["step"] == self._step:
             kept = self.framer.restore(record)
@@ -96,7 +98,7 @@ class SteppedRunner:
             messages.append((self.topic, head | step.fields))
             # A failed step says nothing about the plant, so the model's other alarms stand.
             standing = self._source.findings(but="model_error") if step.failure else ()
-            self._board.report(self._source, step.time, (*step.findings, *standing))
+            self._board.report(self._source, step.time, (*step.findings, *standing), step.ended)
         self._state, self._missed = outcome.state, outcome.missed
         self._changes.touch("model", self.name, self._save_model)
 

@@ -1,13 +1,13 @@
 """Running a model over frames: the only heavy work, and all that a worker process does."""
 
 import pickle
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from traceback import format_exception
 
 import orjson
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import Endings, Finding
 from streamd.core.plain import JSON_OPTIONS
 from streamd.core.timebase import Micros
 from streamd.engine.messages import Body, result_fields
@@ -34,6 +34,7 @@ class Step:
     seconds: float = 0.0
     failure: str | None = None
     """What went wrong, in full, if the model gave no result."""
+    ended: Endings = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
             # What cannot be published must fail here, where it is this model's problem alone.
             orjson.dumps([fields, [dict(f.details) for f in result.findings]], option=JSON_OPTIONS)
             state, missed = orjson.dumps(model.save(), option=JSON_OPTIONS), 0
-            steps.append(Step(frame.time, fields, result.findings, perf_counter() - started))
+            seconds, ended = perf_counter() - started, dict(result.ended)
+            steps.append(Step(frame.time, fields, result.findings, seconds, ended=ended))
         except Exception as error:
             model.restore(orjson.loads(state))
             missed += frame.skipped + 1

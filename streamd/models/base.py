@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Literal
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import Endings, Finding
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.core.errors import Problem
 from streamd.core.plain import Plain
@@ -67,6 +67,8 @@ class StepResult:
     diagnostics: Mapping[str, Plain] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     """Every condition that holds at this step. One that is no longer listed has gone."""
+    ended: Endings = field(default_factory=dict)
+    """The outcome of alarms that go at this step, by kind and subject, if not `recovered`."""
 
 
 @dataclass(frozen=True)

@@ -130,6 +130,9 @@ def _alarms(ledger: Ledger) -> Iterator[Metric]:
     states = {(*key, a.state, a.severity): 1 for key, a in alarms.items() if a.state != "normal"}
     labels = ("kind", "subject", "state", "severity")
     yield _gauge("alarm_state", "1 for each alarm that is not normal.", states, *labels)
+    places = {(*key, a.location): 1 for key, a in alarms.items() if a.active and a.location}
+    text = "1 at the junction to search from, while the alarm is active."
+    yield _gauge("alarm_location", text, places, "kind", "subject", "location")
 
 
 def _estimates(bodies: list[Body], limit: int) -> Iterator[Metric]:

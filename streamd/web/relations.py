@@ -27,9 +27,17 @@ class Concern(Protocol):
     def severity(self) -> str: ...
     @property
     def suspects(self) -> Sequence[str]: ...
+    @property
+    def location(self) -> str | None: ...
 
 
 C = TypeVar("C", bound=Concern)
+
+
+def other_suspects(subject: str, suspects: Iterable[str], location: str | None) -> list[str]:
+    """Return the suspects to list beside an alarm, beginning where the search is to begin."""
+    others = (suspect for suspect in suspects if suspect != subject)
+    return sorted(others, key=lambda suspect: location is None or suspect != _LEAK + location)
 
 
 class Gauges:
@@ -82,7 +90,7 @@ class Concerns(Generic[C]):
     def marks(self, model: str, sensors: Iterable[str]) -> Plain:
         """Return the severity of each sensor and suspected junction that a model's map marks.
 
-        An incident's region is its suspects, and the likeliest of them bears its name.
+        An incident's region is its suspects, and its `location` bears its name.
         """
         leaks = {
             suspect.removeprefix(_LEAK): alarm.severity
@@ -92,9 +100,9 @@ class Concerns(Generic[C]):
         }
         gravest = {name: self.gravest(name) for name in sensors if name in self.by_sensor}
         incidents = [
-            [alarm.suspects[0].removeprefix(_LEAK), alarm.subject, alarm.severity]
+            [alarm.location, alarm.subject, alarm.severity]
             for alarm in self.by_model.get(model, ())
-            if alarm.kind == "likely_leak" and alarm.suspects
+            if alarm.kind == "likely_leak" and alarm.location is not None
         ]
         marks = {"sensors": list(gravest.items()), "leaks": list(leaks.items())}
         return marks | ({"incidents": incidents} if incidents else {})

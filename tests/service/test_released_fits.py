@@ -10,12 +10,14 @@ import shutil
 import sys
 from contextlib import closing
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 
 import orjson
 import pytest
 
 from streamd.alarms.commands import check_command
+from streamd.alarms.updates import AMOUNTS, RUNNING
 from streamd.core.plain import JSON_OPTIONS
 from streamd.core.timebase import ALWAYS, Period, from_datetime
 from streamd.engine.replay import Replay
@@ -87,10 +89,34 @@ def assert_same(ours, theirs, place=""):
         assert ours == theirs, place
 
 
+def without_updates(ours, theirs):
+    """Leave out the added messages that only bring a standing alarm's size or bias up to date.
+
+    The message that clears such an alarm repeats the latest amount, where it repeated the first.
+    """
+
+    def rest(body):
+        return {k: v for k, v in body.items() if k not in ("time", "message", *AMOUNTS, *RUNNING)}
+
+    def amounts(body):
+        return {key: body[key] for key in AMOUNTS if key in body}
+
+    kept, times = ours[:1], {body["time"] for body in theirs}
+    for before, body in pairwise(ours):
+        if not body["active"]:
+            assert amounts(body) == amounts(before)
+            kept.append(body | amounts(kept[-1]))
+        elif body["time"] in times or not amounts(body) or rest(body) != rest(before):
+            kept.append(body)
+    return kept
+
+
 @pytest.mark.parametrize("name", [slow(name) if name in SLOW_CONFIGS else name for name in CONFIGS])
 def test_a_released_config_gives_the_alarms_and_estimates_that_it_gave(name):
     ours, theirs = replayed(RELEASED, name), as_released(name)
     assert ours.keys() == theirs.keys()
+    for topic in (topic for topic in ours if topic.startswith("streamd/alarm/")):
+        ours[topic] = without_updates(ours[topic], theirs[topic])
     assert_same(ours, theirs)
 
 

@@ -8,7 +8,8 @@ from streamd.web.report.episodes import Episode
 
 _HEADER = (
     "since,raised,cleared,seconds,kind,subject,model,severity,proven,"
-    "location,value,sigma,lower,upper,unit,suspects,message\n"
+    "location,value,sigma,lower,upper,unit,suspects,message,"
+    "began,lost,lost_unit,pipe,x,y,related,outcome\n"
 )
 
 
@@ -20,6 +21,7 @@ def alarm_table(episodes: Iterable[Episode], end: float) -> str:
 def _row(episode: Episode, end: float) -> str:
     body, size = episode.body, episode.body.get("size") or episode.body.get("bias") or {}
     times = (episode.start, episode.raised, episode.end)
+    last = episode.closing or body
     cells = [
         *(None if time is None else rfc3339(from_seconds(time)) for time in times),
         round(episode.seconds(end), 6),
@@ -29,5 +31,11 @@ def _row(episode: Episode, end: float) -> str:
         *map(size.get, ("value", "sigma", "lower", "upper", "unit")),
         " ".join(body.get("suspects", ())),
         body["message"],
+        last.get("began"),
+        *map(last.get("lost", {}).get, ("value", "unit")),
+        body.get("pipe"),
+        *body.get("coordinates", (None, None)),
+        " ".join(body.get("related", ())),
+        last.get("outcome"),
     ]
     return csv_row(cells)

@@ -9,7 +9,7 @@ from streamd.core.errors import some
 from streamd.core.text import counted
 from streamd.core.timebase import SECOND, from_seconds, to_datetime
 from streamd.engine.replay import Replay
-from streamd.web.relations import URGENCY
+from streamd.web.relations import URGENCY, other_suspects
 from streamd.web.report.builder import Report, charts, listed, section, tiles
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episode, Episodes, spell_length
 from streamd.web.report.markup import Html, join, table, tag
@@ -112,7 +112,7 @@ def _sensors(standings: Sequence[Standing], zone: tzinfo, seconds: float) -> Htm
 def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:
     def row(episode: Episode) -> Sequence[object]:
         body, cleared = episode.body, episode.end
-        others = [name for name in body.get("suspects", ()) if name != body["subject"]]
+        others = other_suspects(body["subject"], body.get("suspects", ()), body.get("location"))
         return (
             tag("span", body["severity"], css=f"badge {body['severity']}"),
             _moment(episode.start, zone),

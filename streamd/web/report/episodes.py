@@ -24,6 +24,8 @@ class Episode:
     body: Body
     """The last message while it was active."""
     end: float | None = None
+    closing: Body | None = None
+    """The message that cleared it."""
 
     def seconds(self, now: float) -> float:
         return max(0.0, (now if self.end is None else self.end) - self.start)
@@ -38,6 +40,7 @@ class Lane:
     model: str = ""
     severity: str = "low"
     suspects: Sequence[str] = ()
+    location: str | None = None
     message: str = ""
     first: float = 0.0
     count: int = 0
@@ -81,9 +84,10 @@ class Episodes:
             lane.current = lane.current or self._begin(lane, body)
             lane.current.body, lane.suspects = body, body.get("suspects", ())
             lane.model, lane.severity = body.get("model", ""), body["severity"]
-            lane.message = body["message"]
+            lane.message, lane.location = body["message"], body.get("location")
         elif episode := lane.current:
             lane.current, episode.end = None, epoch_seconds(body["time"])
+            episode.closing = body
             lane.spans.append((episode.start, episode.end))
             if len(lane.spans) >= 2 * _MOST_SPANS:
                 lane.spans = _joined(lane.spans, _MOST_SPANS)

@@ -12,7 +12,7 @@ from streamd.engine.channel import Channel
 from streamd.engine.clock import NEVER
 from streamd.engine.messages import Message
 from streamd.web.envelope import encode, envelope_of, thin
-from streamd.web.relations import URGENCY, Concerns, Gauges
+from streamd.web.relations import URGENCY, Concerns, Gauges, other_suspects
 from streamd.web.status.history import RecentTraces
 from streamd.web.status.listing import Query
 from streamd.web.status.source import StatusSource
@@ -179,7 +179,7 @@ def _seconds(moment: Micros | None) -> float | None:
 
 def _alarm(alarm: Alarm) -> Plain:
     fields = ("kind", "subject", "severity", "state", "message")
-    others = [suspect for suspect in alarm.suspects if suspect != alarm.subject]
+    others = other_suspects(alarm.subject, alarm.suspects, alarm.location)
     return {field: getattr(alarm, field) for field in fields} | {
         "since": _seconds(alarm.since),
         "shelved_until": _seconds(alarm.shelved_until),
