@@ -78,8 +78,9 @@ class Tracker:
             zip(tanks.tolist(), heads[: len(tanks)] - observer.plant.elevation[tanks], strict=True)
         )
         seconds = observer.seconds(snapshot.time, snapshot.count)
+        since = None if self._time is None else observer.seconds(self._time)
         positions, others = observer.switches.resolve(
-            snapshot.values, seconds, levels, self._positions
+            snapshot.values, seconds, levels, self._positions, since
         )
         metered = {node: snapshot.values.item(k) for node, k in self._meters.items()}
         point = OperatingPoint(

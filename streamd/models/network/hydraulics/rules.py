@@ -77,7 +77,7 @@ def _compare(plant: Plant, comparison: Comparison, moment: Stretch, heads: Heads
     if comparison.subject == "level":
         actual, (low, high) = heads.get(comparison.node, (-inf, inf)), _threshold(plant, comparison)
         return _side(comparison, actual, low, high)
-    if comparison.subject == "other":
+    if comparison.subject not in ("time", "clock"):
         return _UNKNOWN
     # Rules are looked at once in each rule step, so they act up to that much late.
     first, last = moment.first - plant.network.rule_step - CLOCK_SLIP, moment.last + CLOCK_SLIP

@@ -13,6 +13,19 @@ NodeKind = Literal["junction", "reservoir", "tank"]
 LinkKind = Literal["pipe", "pump", "prv", "psv", "pbv", "fcv", "tcv", "gpv", "pcv"]
 Trigger = Literal["below", "above", "time", "clock", "any"]
 Relation = Literal["below", "above", "equal", "unequal"]
+Subject = Literal[
+    "level",
+    "pressure",
+    "demand",
+    "flow",
+    "setting",
+    "closed",
+    "open",
+    "active",
+    "time",
+    "clock",
+    "other",
+]
 Formula = Literal["hazen-williams", "darcy-weisbach", "chezy-manning"]
 
 FOOT = 0.3048
@@ -108,12 +121,20 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    """Tests a tank's level, the time since time zero, the time of day, or something else."""
+    """One test in the condition of a control or a rule.
 
-    subject: Literal["level", "time", "clock", "other"]
+    `level` is of a tank, and `pressure` is the height of water over any other node. `time` counts
+    from time zero and `clock` from midnight. A `demand` with no node is the whole network's, and a
+    `flow` has no sign. `closed`, `open` and `active` test a link's status, and have no value.
+    """
+
+    subject: Subject
     relation: Relation = "equal"
     value: float = 0.0
     node: int = -1
+    link: int = -1
+    inclusive: bool = False
+    """Whether `below` or `above` also holds at the value itself."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,6 +157,8 @@ class Control:
     is_else: bool = False
     """It acts while `condition` does not hold."""
     priority: float = 0.0
+    only_opens: bool = False
+    """A rule's STATUS IS OPEN leaves the speed or setting of a link that is not closed."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,6 +30,7 @@ from streamd.models.network.inp.elements import (
     Position,
     PressureDemand,
     Relation,
+    Subject,
     Tank,
     Units,
 )
@@ -73,6 +74,11 @@ _LINK_KINDS: dict[int, LinkKind] = {
     en.PCV: "pcv",
 }
 _OR = 3
+_STATUSES: dict[int, Subject] = {
+    en.R_IS_CLOSED: "closed",
+    en.R_IS_OPEN: "open",
+    en.R_IS_ACTIVE: "active",
+}
 _RELATIONS: dict[int, Relation] = {
     **dict.fromkeys((en.R_LE, en.R_LT, en.R_BELOW), "below"),
     **dict.fromkeys((en.R_GE, en.R_GT, en.R_ABOVE), "above"),
@@ -277,8 +283,11 @@ class _Reader:
             return Position("set", 1.0) if kind == "pump" else OPEN
         if kind in ("pipe", "gpv"):
             return OPEN if setting else CLOSED
+        return Position("set", setting * self._setting_size(kind))
+
+    def _setting_size(self, kind: LinkKind) -> float:
         sizes = dict.fromkeys(("prv", "psv", "pbv"), self._pressure) | {"fcv": self._flow}
-        return Position("set", setting * sizes.get(kind, 1.0))
+        return sizes.get(kind, 1.0)
 
     def _enabled(self, getter: Any, index: int) -> bool:
         answer = en.intArray(1)
@@ -301,7 +310,8 @@ class _Reader:
             else:
                 value *= self._pressure if nodes[node].kind == "junction" else self._length
                 side: Literal["below", "above"] = "below" if code == en.LOWLEVEL else "above"
-                level = Comparison("level" if nodes[node].tank else "other", side, value, node)
+                subject: Subject = "level" if nodes[node].tank else "pressure"
+                level = Comparison(subject, side, value, node, inclusive=True)
                 yield Control(link, position, side, value, node, condition=((level,),))
 
     def _rules(self, nodes: tuple[Node, ...], links: tuple[Link, ...]) -> Iterator[Control]:
@@ -314,7 +324,7 @@ class _Reader:
                 joint, *premise = en.getpremise(self._project, rule, number)
                 # In EPANET, OR binds more tightly than AND.
                 others = groups.pop() if joint == _OR and groups else ()
-                groups.append((*others, self._comparison(premise, nodes)))
+                groups.append((*others, self._comparison(premise, nodes, links)))
             otherwise = Control(-1, OPEN, "any", 0.0, -1, True, tuple(groups), True, priority)
             then = _with_trigger(replace(otherwise, is_else=False))
             for getter, count, control in (
@@ -326,19 +336,37 @@ class _Reader:
                     named = {en.R_IS_OPEN: en.SET_OPEN, en.R_IS_CLOSED: en.SET_CLOSED}
                     if status in named or setting != en.MISSING:
                         position = self._position(links[link - 1].kind, named.get(status, setting))
-                        yield replace(control, link=link - 1, position=position)
+                        opens = status == en.R_IS_OPEN and links[link - 1].kind != "pipe"
+                        yield replace(control, link=link - 1, position=position, only_opens=opens)
 
-    def _comparison(self, premise: list[Any], nodes: tuple[Node, ...]) -> Comparison:
-        subject, index, variable, code, _, value = premise
-        relation = _RELATIONS[code]
+    def _comparison(
+        self, premise: list[Any], nodes: tuple[Node, ...], links: tuple[Link, ...]
+    ) -> Comparison:
+        owner, index, variable, code, status, value = premise
+        test = Comparison("other", _RELATIONS[code], inclusive=code in (en.R_LE, en.R_GE))
         if variable in (en.R_TIME, en.R_CLOCKTIME):
-            return Comparison("time" if variable == en.R_TIME else "clock", relation, value)
-        if subject == en.R_NODE and nodes[index - 1].tank:
-            head = value * self._length - nodes[index - 1].elevation
-            levels = {en.R_LEVEL: value * self._length, en.R_HEAD: head, en.R_GRADE: head}
-            levels[en.R_PRESSURE] = value * self._pressure
-            if variable in levels:
-                return Comparison("level", relation, levels[variable], index - 1)
+            return replace(test, subject="time" if variable == en.R_TIME else "clock", value=value)
+        if owner == en.R_LINK:
+            test = replace(test, link=index - 1)
+            if status in _STATUSES and test.relation in ("equal", "unequal"):
+                return replace(test, subject=_STATUSES[status])
+            if variable == en.R_FLOW:
+                return replace(test, subject="flow", value=value * self._flow)
+            if variable == en.R_SETTING and links[index - 1].kind not in ("pipe", "gpv"):
+                size = self._setting_size(links[index - 1].kind)
+                return replace(test, subject="setting", value=value * size)
+        elif owner == en.R_NODE:
+            node, test = nodes[index - 1], replace(test, node=index - 1)
+            head = value * self._length - node.elevation
+            heights = {en.R_LEVEL: value * self._length, en.R_HEAD: head, en.R_GRADE: head}
+            heights[en.R_PRESSURE] = value * self._pressure
+            if variable in heights:
+                subject: Subject = "level" if node.tank else "pressure"
+                return replace(test, subject=subject, value=heights[variable])
+            if variable == en.R_DEMAND and node.kind == "junction":
+                return replace(test, subject="demand", value=value * self._flow)
+        elif variable == en.R_DEMAND:
+            return replace(test, subject="demand", value=value * self._flow)
         return Comparison("other")
 
 
