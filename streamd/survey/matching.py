@@ -12,7 +12,7 @@ _WORDS = {
     "pressure": "p pt pi pit pr pres press pressure",
     "head": "h hgl head",
     "demand": "d dem demand",
-    "speed": "spd speed",
+    "speed": "spd speed freq frequency hz hertz rpm",
 }
 _QUANTITY_OF = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
 _QUANTITIES = {
@@ -35,8 +35,15 @@ _NOT_A_READING = {
     *("sp", "set", "setpoint", "cmd", "command", "alarm", "alm", "fault", "min", "max", "hi", "lo"),
     *("high", "low", "total", "tot", "time", "hours", "pct", "percent", "limit", "closed", "off"),
 }
+_DRIVES = ("vsd", "vfd")
+_OUTPUT = {"out", "output", "fb", "fbk", "feedback", "act", "actual", "pv"}
+_OF_A_DRIVE = {"current", "amps", "power", "kw", "torque", "volts", "voltage", "temp", "energy"}
 _TOKEN = re.compile(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")
 _MOST_TOKENS = 24
+
+
+def words_of(tag: str) -> list[str]:
+    return [word.lower() for word in _TOKEN.findall(tag)]
 
 
 def _kind(element: Node | Link) -> str:
@@ -97,5 +104,9 @@ def _quantity(words: list[str], kind: str, binary: bool) -> str | None:
     named = {_QUANTITY_OF[word] for word in words if word in _QUANTITY_OF}
     if not named and all(word in _KIND_OF for word in words):
         named = {"status" if binary and "status" in _QUANTITIES[kind] else _QUANTITIES[kind][0]}
+    # A drive reports much else, so its name means the speed only with nothing more after it.
+    last = next((word for word in reversed(words) if word not in _OUTPUT | _KIND_OF.keys()), "")
+    if not named and not binary and last in _DRIVES and _OF_A_DRIVE.isdisjoint(words):
+        named = {"speed"}
     fitting = named.intersection(_QUANTITIES[kind])
     return fitting.pop() if len(fitting) == 1 else None

@@ -8,6 +8,7 @@ from streamd.core.timebase import describe_duration
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.units import Measure, name_of, sensor_sizes
 from streamd.models.network.inp.variables import MEASURED, Variable, list_variables
+from streamd.survey.drives import drive_of, rate_drives, speed_unit
 from streamd.survey.matching import Matcher
 from streamd.survey.network_units import infer_units
 from streamd.survey.proposals import round_up
@@ -56,18 +57,30 @@ def usual_sensors(network: Network) -> list[Sensor]:
 
 def match_sensors(sensors: list[Sensor], network: Network, inp: Path) -> list[str]:
     """Find the variable that each sensor's column stands for, and return notes on their units."""
-    matched = []
+    matched, drives, notes = [], [], []
     matcher, variables = Matcher(network), list_variables(network, MEASURED)
     for sensor in sensors:
         assert sensor.series is not None
         if sensor.series.proposal.kind == "total":
             continue  # Its rate is a mean, which needs a max_rate that no record can give.
         binary = sensor.series.proposal.kind == "status"
-        variable = variables.get(matcher.variable(sensor.name, binary=binary) or "")
-        if variable is not None and _unit_fits(sensor.settings.get("unit"), variable, network):
+        unit = sensor.settings.get("unit")
+        tag = f"{sensor.name} speed" if speed_unit(unit) else sensor.name
+        if (variable := variables.get(matcher.variable(tag, binary=binary) or "")) is None:
+            continue
+        drive = drive_of(sensor, variable, network)
+        if drive and not drive.ratings:
+            notes.append(
+                f"{sensor.name} shows no usual rated speed. To measure {variable.name} with it, "
+                "give it a scale of 1 / the rated speed, and no unit."
+            )
+        elif drive or _unit_fits(unit, variable, network):
             sensor.variable = variable.name
             matched.append((sensor, variable))
-    notes = infer_units(inp, network, [pair for pair in matched if "unit" not in pair[0].settings])
+            drives += [drive] if drive else []
+    bare = [pair for pair in matched if "unit" not in pair[0].settings]
+    notes += infer_units(inp, network, bare, {drive.link: drive.speed for drive in drives})
+    notes += rate_drives(inp, network, drives, matched)
     for sensor, variable in matched:
         _complete(sensor, variable, network)
     return notes

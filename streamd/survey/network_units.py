@@ -16,7 +16,7 @@ from streamd.core.timebase import HOUR
 from streamd.models.base import ModelContext
 from streamd.models.network.assembly import assemble
 from streamd.models.network.filter.observer import Observer
-from streamd.models.network.inp.elements import CLOSED, Network
+from streamd.models.network.inp.elements import CLOSED, Network, Position
 from streamd.models.network.inp.units import Measure, name_of, sensor_sizes
 from streamd.models.network.inp.variables import Variable
 from streamd.models.network.settings import NetworkSettings
@@ -31,10 +31,12 @@ _UNITS: dict[Measure, tuple[tuple[str, ...], float, float]] = {
 """Each has its candidates, how far out the file's unit must be, and how near another."""
 
 
-def infer_units(inp: Path, network: Network, bare: list[tuple[Sensor, Variable]]) -> list[str]:
+def infer_units(
+    inp: Path, network: Network, bare: list[tuple[Sensor, Variable]], speeds: dict[int, float]
+) -> list[str]:
     """Set the unit of matched sensors that have none, where it is not the file's, and say so."""
     notes = []
-    heads, flows = _solutions(inp, bare) if bare else (np.zeros(0), np.zeros(0))
+    heads, flows = day_of_solutions(inp, bare, speeds) if bare else (np.zeros(0), np.zeros(0))
     for measure, (candidates, wrong, right) in _UNITS.items():
         chosen = [(sensor, v) for sensor, v in bare if v.measure == measure]
         ratios = [_ratio(sensor, v, network, heads, flows) for sensor, v in chosen]
@@ -55,8 +57,13 @@ def infer_units(inp: Path, network: Network, bare: list[tuple[Sensor, Variable]]
     return notes
 
 
-def _solutions(inp: Path, bare: list[tuple[Sensor, Variable]]) -> tuple[Floats, Floats]:
-    """Return the heads and flows through a day, with tanks half full and all that switches on."""
+def day_of_solutions(
+    inp: Path, bare: list[tuple[Sensor, Variable]], speeds: dict[int, float]
+) -> tuple[Floats, Floats]:
+    """Return the heads and flows through a day, with tanks half full and all that switches on.
+
+    `speeds` has the relative speed of some pumps.
+    """
     measure = {variable.name: sensor.name for sensor, variable in bare}
     settings = NetworkSettings.model_validate(
         {"kind": "network", "inp": inp, "step": 3600, "measure": measure, "estimate": []}
@@ -68,6 +75,7 @@ def _solutions(inp: Path, bare: list[tuple[Sensor, Variable]]) -> tuple[Floats, 
     for link in observer.switches.movable:
         given = (control.position for control in plant.schedule.controls.get(link, ()))
         positions[link] = next((each for each in given if each != CLOSED), links[link].working)
+    positions |= {link: Position("set", speed) for link, speed in speeds.items()}
     solutions, guess, theta = [], None, observer.parameters.theta
     for hour in range(0, 24, 3):
         demand, reservoirs = observer.expected(hour * HOUR, 1)

@@ -19,7 +19,18 @@ _LIVELY = (
 )
 STATISTICAL_KEYS = ("usual", "usual_change", "rests_at", "stuck_after")
 _KEYS = (
-    *("topic", "column", "missing", "counter", "unit", "error", "sigma", "range", "max_rate"),
+    *(
+        "topic",
+        "column",
+        "missing",
+        "counter",
+        "scale",
+        "unit",
+        "error",
+        "sigma",
+        "range",
+        "max_rate",
+    ),
     *(*STATISTICAL_KEYS, "stale_after", "aggregate", "hold"),
 )
 
@@ -32,10 +43,16 @@ class Sensor:
     series: Series | None = None
     variable: str | None = None
     """What it measures in the network."""
+    key_notes: dict[str, str] = field(default_factory=dict)
+    """Remarks to stand beside some of its settings."""
 
     def lines(self) -> list[str]:
         head = f"  {spell(self.name)}:"
-        lines = [entry(key, self.settings[key], indent=4) for key in _KEYS if key in self.settings]
+        lines = [
+            entry(key, self.settings[key], self.key_notes.get(key, ""), 4)
+            for key in _KEYS
+            if key in self.settings
+        ]
         remarks = [f"Left out: {each}." for each in self.omissions()]
         if self.series and self.series.proposal.kind == "reading" and "error" not in self.settings:
             remarks.append(_LIVELY)
