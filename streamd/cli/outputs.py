@@ -20,11 +20,13 @@ class Output:
         self._label, self._path = f"{option} {path}", path
         self._new, self._written = not os.path.lexists(path), False
         try:
-            self._file = path.open("a", encoding="utf-8", errors="backslashreplace", newline="")
+            self._file = path.open("ab")
         except OSError as error:
             raise UserError(f"{self._label}: cannot be written: {error.strerror}") from None
 
-    def write(self, text: str) -> None:
+    def write(self, text: str | bytes) -> None:
+        if isinstance(text, str):
+            text = text.encode(errors="backslashreplace")
         with self._explained():
             if not self._written and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
                 self._file.truncate(0)

@@ -52,7 +52,7 @@ class FittedNetwork:
             self.name, self.observer, self.units, self.history, self.result, self.review
         )
 
-    def inp(self) -> str:
+    def inp(self) -> bytes:
         return calibrated_inp(self.settings, self.observer, self.result.unknowns.old_leaks())
 
 
