@@ -75,7 +75,9 @@ class _Loader:
             if (section := self._model_settings(name, raw)) is None:
                 continue
             settings[name] = section
-            self._warnings += _under(("models", name), section.warnings(sensors))
+            if isinstance(section, SteppedSettings) or not general.learn:
+                # A signal's warnings are about limits, and those are yet to be learnt.
+                self._warnings += _under(("models", name), section.warnings(sensors))
             context = ModelContext(name, sensors, general.timezone, alarms_only)
             if isinstance(section, SteppedSettings) and (model := self._build(section, context)):
                 models[name] = model

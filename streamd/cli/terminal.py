@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from streamd.core.text import printable
 
@@ -15,15 +15,19 @@ def warn(warning: str) -> None:
     print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
+def fit_progress(name: str) -> AbstractContextManager[Callable[[str], None]]:
+    return show_progress(f"Fitting {name}")
+
+
 @contextmanager
-def fit_progress(name: str) -> Iterator[Callable[[str], None]]:
+def show_progress(work: str) -> Iterator[Callable[[str], None]]:
     """A terminal gets a line that counts the seconds, and a log gets a line for each stage."""
     started, is_terminal, shown = time.monotonic(), sys.stderr.isatty(), ""
 
     def show(stage: str) -> None:
         nonlocal shown
         seconds = time.monotonic() - started
-        text = f"Fitting {name}: {stage}" + (f" ({seconds:.0f} s)" if is_terminal else "")
+        text = f"{work}: {stage}" + (f" ({seconds:.0f} s)" if is_terminal else "")
         if seconds > _PATIENCE and text != shown:
             print(
                 f"\r{text}\x1b[K" if is_terminal else text,

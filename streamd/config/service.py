@@ -29,7 +29,7 @@ class Endpoint(NamedTuple):
     """The path with its query, which may hold a token."""
 
 
-def _endpoint(url: str) -> Endpoint:
+def endpoint_of(url: str) -> Endpoint:
     # The URL is never quoted in an error: a mistaken one may hold a password.
     if "@" in (url.partition("?")[0] if url.startswith("ws") else url):
         raise ValueError("expected no login in the URL; use username and password_file")
@@ -48,7 +48,7 @@ def _endpoint(url: str) -> Endpoint:
 
 
 def _url(url: str) -> str:
-    _endpoint(url)
+    endpoint_of(url)
     return url
 
 
@@ -159,7 +159,7 @@ class MqttSettings(Settings):
 
     @property
     def endpoint(self) -> Endpoint:
-        return _endpoint(self.url)
+        return endpoint_of(self.url)
 
     @property
     def shown_url(self) -> str:

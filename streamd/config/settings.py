@@ -33,6 +33,8 @@ class Config(Settings):
     """Whether 10/11/2025 is in November. With auto, a file that does not settle it is refused."""
     state_dir: LocalPath = Field(default_factory=_state_dir, validate_default=True)
     """Where the daemon keeps its state. Default: systemd's $STATE_DIRECTORY, or else `state`."""
+    learn: bool = False
+    """The daemon works out from its history what `init` and `fit` would from an export."""
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()
     workers: WorkerSettings = WorkerSettings()

@@ -51,7 +51,7 @@ def is_wildcard_topic(topic: str) -> bool:
     return "+" in topic or "#" in topic
 
 
-def _topic(topic: str) -> str:
+def checked_filter(topic: str) -> str:
     if not topic or UNFIT_FOR_TOPICS.search(topic) or len(topic.encode()) > _LONGEST_TOPIC:
         raise ValueError("expected a topic of 1 to 65,535 bytes, with no control characters")
     levels = topic.split("/")
@@ -59,7 +59,11 @@ def _topic(topic: str) -> str:
         raise ValueError(f"+ must fill a whole level, and # the whole last level, got {topic!r}")
     if levels[0] == "$share":
         raise ValueError("a shared subscription splits a sensor's samples; give the plain topic")
-    if topic.startswith(SPARKPLUG):
+    return topic
+
+
+def _topic(topic: str) -> str:
+    if checked_filter(topic).startswith(SPARKPLUG):
         sparkplug_address(topic)
     return topic
 

@@ -12,6 +12,7 @@ import orjson
 from streamd.config.settings import Config
 from streamd.core.errors import DataError
 from streamd.core.timebase import Micros
+from streamd.ingest.discovery import Received
 from streamd.ingest.files import DataFile
 from streamd.ingest.payloads.message import Rules
 from streamd.ingest.router import Router
@@ -47,6 +48,13 @@ def read_captures(
             if isinstance(item, Rejection):
                 item = item._replace(detail=f"{name}:{line}: {item.detail}")
             yield arrival, item
+
+
+def messages_in(config: Config, file: DataFile) -> Iterator[Received]:
+    """Yield a capture's messages undecoded, without the lines that are none."""
+    for arrival, _, _, message in _Capture(config, file).entries(lambda _: None):
+        if not isinstance(message, Unusable):
+            yield Received(*message, arrival)
 
 
 class _Capture:

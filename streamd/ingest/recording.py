@@ -1,26 +1,26 @@
 """A record to learn from: as the samples of a config's sensors, or column by column with none."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 
 import numpy as np
 
-from streamd.config.sensor import SensorSettings
 from streamd.config.settings import Config
 from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import ALWAYS, Period
-from streamd.ingest.captures import is_capture, read_captures
+from streamd.ingest.captures import is_capture, messages_in
 from streamd.ingest.data import read_data
+from streamd.ingest.discovery import Discovery
 from streamd.ingest.files import DataFile
-from streamd.ingest.samples import Input, Sample
+from streamd.ingest.payloads.addresses import Address
+from streamd.ingest.samples import Input
 from streamd.ingest.tables.names import Catalog, split_unit
 from streamd.ingest.tables.spool import RECORD, Records, Spool, join
 from streamd.ingest.tables.table import open_tables
-
-_EVERYTHING = "capture"
+from streamd.ingest.values import Unusable
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Column:
     unit: str | None
     times: Indices
     values: Floats
+    address: Address | None = None
+    """Where it arrives, if it is from a capture."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Contents:
     """Only one of them is in memory at a time."""
     unnamed: Sequence[str] = ()
     """The names that were made up for columns with no header."""
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,14 @@ class Recording:
         """Take every column, tag or topic for a sensor. They can be read until `cleanup` closes."""
         catalog, day_first = Catalog(None), None
         units: dict[str, str] = {}
-        topics: set[str] = set()
+        addresses: dict[str, Address] = {}
+        notes: list[str] = []
         spool = cleanup.enter_context(Spool(catalog, key="sensor"))
-        for file in [DataFile(path, config.data.encoding, cleanup) for path in self.paths]:
-            if is_capture(file):
-                topics |= _add_capture(spool, config, catalog, file)
-                continue
+        files = [DataFile(path, config.data.encoding, cleanup) for path in self.paths]
+        if captures := list(filter(is_capture, files)):
+            found = Discovery(config, lambda: chain(*(messages_in(config, f) for f in captures)))
+            addresses, notes = _add_captures(spool, catalog, found), found.notes
+        for file in (each for each in files if each not in captures):
             for table in open_tables(file, config, catalog):
                 for batch in table.batches():
                     spool.add(batch.records[batch.records["note"] < 0])
@@ -78,27 +83,25 @@ class Recording:
             for number, records in _by_sensor(spool):
                 name, times = catalog.names[number], records["time"]
                 if (kept := (times >= start) & (times < end)).any():
+                    address, values = addresses.get(name), records["value"][kept]
                     unit = split_unit(name)[1] or units.get(name)
-                    yield Column(name, name in topics, unit, times[kept], records["value"][kept])
+                    unit = unit or (address.unit if address else None)
+                    yield Column(name, bool(address), unit, times[kept], values, address)
 
-        return Contents(catalog.names, day_first, columns, list(catalog.unnamed))
+        return Contents(catalog.names, day_first, columns, list(catalog.unnamed), notes)
 
 
-def _add_capture(spool: Spool, config: Config, catalog: Catalog, file: DataFile) -> set[str]:
-    """Return the topics whose payloads the format `auto` can read."""
-    listening = config.model_copy(update={"sensors": {_EVERYTHING: SensorSettings(topic="#")}})
-    inputs = (item for _, item in read_captures(listening, [file], lambda _: None) if item.sensor)
-    numbers: dict[str, list[int]] = {}
-    while some := list(islice(inputs, 10_000)):
-        rows = []
-        for item in some:
-            topic = str(item.sensor).removeprefix(f"{_EVERYTHING}/")
-            if topic not in numbers:
-                numbers[topic] = catalog.sensors_of(topic, set)
-            if isinstance(item, Sample):
-                rows += [(item.time, item.value, number, -1) for number in numbers[topic]]
+def _add_captures(spool: Spool, catalog: Catalog, found: Discovery) -> dict[str, Address]:
+    """Spool the readings, and return their addresses by the catalog's names."""
+    numbers = {name: catalog.sensors_of(name, set) for name in found.addresses}
+    for topic in found.unreadable:
+        with suppress(Unusable):
+            catalog.sensors_of(topic, set)
+    samples = found.samples()
+    while some := list(islice(samples, 10_000)):
+        rows = [(each.time, each.value, n, -1) for each in some for n in numbers[each.sensor]]
         spool.add(np.array(rows, RECORD))
-    return set(numbers)
+    return {catalog.names[n]: at for name, at in found.addresses.items() for n in numbers[name]}
 
 
 def _by_sensor(spool: Spool) -> Iterator[tuple[int, Records]]:

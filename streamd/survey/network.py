@@ -4,13 +4,15 @@ import statistics
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from streamd.core.plain import Floats
 from streamd.core.timebase import describe_duration
 from streamd.models.network.inp.elements import Network
-from streamd.models.network.inp.units import Measure, name_of, sensor_sizes
+from streamd.models.network.inp.units import name_of
 from streamd.models.network.inp.variables import MEASURED, Variable, list_variables
-from streamd.survey.drives import drive_of, rate_drives, speed_unit
-from streamd.survey.matching import Matcher
-from streamd.survey.network_units import infer_units
+from streamd.survey.measure import choose_variables
+from streamd.survey.network_units import unit_size
 from streamd.survey.proposals import round_up
 from streamd.survey.sensors import Namer, Sensor, placeholder_topic
 from streamd.survey.spelling import comment, entry
@@ -29,6 +31,8 @@ _QUICK = {
     "tank_balance": (False, "true also holds each tank's level against its flows"),
     "diagnose": (False, "true seeks proof of a faulty sensor or a leak"),
 }
+_LIVE_STEPS = (300, 600, 900, 1800, 3600)
+_UNHEARD_STEP = 900
 _PUBLISHED = ["flow/*", "head/*", "pressure/*", "level/*"]
 _ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 0.5, "ratio": 0.01}
 """The units are L/s and m. A flow meter has 2% on top."""
@@ -57,47 +61,11 @@ def usual_sensors(network: Network) -> list[Sensor]:
 
 def match_sensors(sensors: list[Sensor], network: Network, inp: Path) -> list[str]:
     """Find the variable that each sensor's column stands for, and return notes on their units."""
-    matched, drives, notes = [], [], []
-    matcher, variables = Matcher(network), list_variables(network, MEASURED)
-    for sensor in sensors:
-        assert sensor.series is not None
-        if sensor.series.proposal.kind == "total":
-            continue  # Its rate is a mean, which needs a max_rate that no record can give.
-        binary = sensor.series.proposal.kind == "status"
-        unit = sensor.settings.get("unit")
-        tag = f"{sensor.name} speed" if speed_unit(unit) else sensor.name
-        if (variable := variables.get(matcher.variable(tag, binary=binary) or "")) is None:
-            continue
-        drive = drive_of(sensor, variable, network)
-        if drive and not drive.ratings:
-            notes.append(
-                f"{sensor.name} shows no usual rated speed. To measure {variable.name} with it, "
-                "give it a scale of 1 / the rated speed, and no unit."
-            )
-        elif drive or _unit_fits(unit, variable, network):
-            sensor.variable = variable.name
-            matched.append((sensor, variable))
-            drives += [drive] if drive else []
-    bare = [pair for pair in matched if "unit" not in pair[0].settings]
-    notes += infer_units(inp, network, bare, {drive.link: drive.speed for drive in drives})
-    notes += rate_drives(inp, network, drives, matched)
+    matched, notes = choose_variables(sensors, network, inp)
     for sensor, variable in matched:
+        sensor.variable = variable.name
         _complete(sensor, variable, network)
     return notes
-
-
-def _unit_fits(unit: str | None, variable: Variable, network: Network) -> bool:
-    if unit is None or variable.quantity == "status":
-        return True
-    try:
-        sensor_sizes(unit, _measure(variable), network)
-    except ValueError:
-        return False
-    return True
-
-
-def _measure(variable: Variable) -> Measure:
-    return "pressure" if variable.quantity == "level" else variable.measure
 
 
 def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
@@ -106,13 +74,35 @@ def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
     if variable.quantity == "status":
         for key in ("error", "sigma", "range", "max_rate"):
             settings.pop(key, None)
+        if sensor.series and sensor.series.is_brief and _reports_on_change(sensor.series.values):
+            settings["hold"] = True
         return
-    if unit := name_of(variable.measure, units):
-        settings.setdefault("unit", unit)
-    size = sensor_sizes(settings["unit"], _measure(variable), network)[0] if unit else 1.0
+    if (unit := name_of(variable.measure, units)) and "unit" not in settings:
+        settings["unit"] = unit
+        if sensor.has_topic and not sensor.has_history:
+            sensor.key_notes["unit"] = "EDIT: this is only the file's unit"
+    size = unit_size(settings.get("unit"), variable, network)
     # Data cannot show an instrument's steady offset, which a network's balance does feel.
     error = max(settings.get("error", 0), round_up(_ORDINARY_ERRORS[variable.measure] / size))
     settings["error"] = f"2% + {error:g}" if variable.measure == "flow" else error
+
+
+def _reports_on_change(values: Floats) -> bool:
+    return len(values) > 2 and bool(np.diff(values).all())
+
+
+def _step(network: Network, sensors: list[Sensor]) -> float:
+    """Return the record's own step, or else a round one that live sensors can keep up with."""
+    measuring = [
+        (s.has_history, s.series.proposal.step) for s in sensors if s.variable and s.series
+    ]
+    if recorded := [step for has_history, step in measuring if step and has_history]:
+        return statistics.median_high(recorded)
+    if not any(sensor.has_topic for sensor in sensors):
+        return network.hydraulic_step or 3600
+    heard = [step for _, step in measuring if step]
+    step = statistics.median_high(heard) if heard else max(network.hydraulic_step, _UNHEARD_STEP)
+    return next((each for each in _LIVE_STEPS if each > 0.95 * step), _LIVE_STEPS[-1])
 
 
 def model_settings(
@@ -123,15 +113,14 @@ def model_settings(
     for sensor in sensors:
         if sensor.variable is not None:
             measure.setdefault(sensor.variable, []).append(sensor.name)
-    steps = [s.series.proposal.step for s in sensors if s.variable and s.series]
-    step = statistics.median_high(filter(None, steps)) if any(steps) else network.hydraulic_step
-    step = step or 3600
+    step = _step(network, sensors)
     quick = span / step * (len(network.links) + _OVERHEAD) ** 2 > _MOST_BOUNDING
     return {
         **(_quick_settings(network, step) if quick else {}),
         "kind": "network",
         "inp": inp,
         "step": describe_duration(step),
+        "units": "sensors",
         "uncertainty": usual_uncertainty(network),
         "measure": {
             name: given[0] if len(given) == 1 else given for name, given in measure.items()
@@ -173,6 +162,7 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         entry("inp", settings["inp"], indent=4),
         *fitted,
         entry("step", settings["step"], indent=4),
+        entry("units", settings["units"], "publish in the units that the sensors use", 4),
         *comment(
             "EDIT: the moment that the file calls time zero, if its patterns span several days.",
             4,

@@ -9,7 +9,9 @@ from streamd.config.validation import validate
 from streamd.config.values import Scope
 from streamd.core.errors import SettingsError, UserError
 from streamd.ingest.recording import Recording
+from streamd.ingest.tag_table import TagTable
 from streamd.models.fitted import Progress
+from streamd.survey.heard import Heard
 
 
 class Destination(Protocol):
@@ -32,6 +34,9 @@ class InitRequest:
     progress: Progress
     notes: list[str] = field(default_factory=list)
     """What the user should be told besides the config."""
+    heard: Heard | None = None
+    """What a broker sent, if one was listened to."""
+    tags: TagTable = field(default_factory=TagTable)
 
 
 def checked_config(raw: dict[str, Any]) -> Config:

@@ -1,14 +1,13 @@
 """The `sensors` section of a starter config."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamd.config.source import UNFIT_FOR_TOPICS
 from streamd.core.text import counted
 from streamd.core.timebase import describe_duration, rfc3339
-from streamd.ingest.tables.names import split_unit
+from streamd.ingest.payloads.addresses import Address
 from streamd.survey.series import Series
 from streamd.survey.spelling import comment, entry, spell
 
@@ -19,18 +18,8 @@ _LIVELY = (
 )
 STATISTICAL_KEYS = ("usual", "usual_change", "rests_at", "stuck_after")
 _KEYS = (
-    *(
-        "topic",
-        "column",
-        "missing",
-        "counter",
-        "scale",
-        "unit",
-        "error",
-        "sigma",
-        "range",
-        "max_rate",
-    ),
+    *("topic", "format", "select", "tags", "where", "time_path", "time_source", "quality_path"),
+    *("column", "missing", "counter", "scale", "unit", "error", "sigma", "range", "max_rate"),
     *(*STATISTICAL_KEYS, "stale_after", "aggregate", "hold"),
 )
 
@@ -45,6 +34,14 @@ class Sensor:
     """What it measures in the network."""
     key_notes: dict[str, str] = field(default_factory=dict)
     """Remarks to stand beside some of its settings."""
+    has_topic: bool = False
+    """Whether its topic is real, and no placeholder."""
+    stated_variable: str | None = None
+    """What the tag table says that it measures. Empty text says that it measures nothing."""
+
+    @property
+    def has_history(self) -> bool:
+        return self.series is not None and not self.series.is_brief
 
     def lines(self) -> list[str]:
         head = f"  {spell(self.name)}:"
@@ -54,7 +51,8 @@ class Sensor:
             if key in self.settings
         ]
         remarks = [f"Left out: {each}." for each in self.omissions()]
-        if self.series and self.series.proposal.kind == "reading" and "error" not in self.settings:
+        is_reading = self.series and self.series.proposal.kind == "reading"
+        if is_reading and self.has_history and "error" not in self.settings:
             remarks.append(_LIVELY)
         notes = [line for remark in remarks for line in comment(remark, 4)]
         return [f"{head:<34}  # {self.note}" if self.note else head, *notes, *lines]
@@ -85,22 +83,42 @@ class Namer:
         self._taken.add(name)
         return name
 
+    def exact(self, wish: str) -> str:
+        """Keep the user's own name, with its spaces, if it can be one."""
+        is_unfit = re.search("[+#]", wish) or UNFIT_FOR_TOPICS.search(wish) or wish == "<<"
+        if is_unfit or wish in self._taken or len(wish) > _LONGEST_NAME:
+            return self.name(wish)
+        self._taken.add(wish)
+        return wish
+
 
 def placeholder_topic(name: str) -> str:
     return f"plant/{name}"
 
 
-def sensors_from(records: Iterable[Series]) -> list[Sensor]:
-    namer = Namer()
-    return [_sensor(series, namer) for series in records]
+def sensor_of(
+    name: str, series: Series | None, address: Address | None, unit: str | None
+) -> Sensor:
+    if series and not series.is_brief:
+        sensor = _from_history(series, name)
+    else:
+        given = {"unit": unit, "missing": series and series.codes}
+        settings = {key: value for key, value in given.items() if value}
+        note = f"last heard as {series.values[-1]:.5g}" if series else "no reading yet"
+        sensor = Sensor(name, settings, note, series)
+    sensor.has_topic = address is not None
+    sensor.settings |= address.settings() if address else {"topic": placeholder_topic(name)}
+    if address and address.time_source:
+        sensor.key_notes["time_source"] = "EDIT: its stamps were unusable; check clock and timezone"
+    if address and address.format == "sparkplug" and "aggregate" not in sensor.settings:
+        sensor.settings["hold"] = True  # A node reports on change, and its death is heard.
+    return sensor
 
 
-def _sensor(series: Series, namer: Namer) -> Sensor:
+def _from_history(series: Series, name: str) -> Sensor:
     proposal = series.proposal
-    name = namer.name(split_unit(series.source)[0], series.source)
     settings: dict[str, Any] = {
-        "topic": series.source if series.is_topic else placeholder_topic(name),
-        "column": None if series.is_topic or name == series.source else series.source,
+        "column": None if series.address or name == series.source else series.source,
         "missing": series.codes or None,
         "unit": series.unit,
         "error": proposal.error,

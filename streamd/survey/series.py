@@ -1,7 +1,7 @@
 """What each column, tag or topic of a record suggests, when no config describes it yet."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
@@ -11,6 +11,7 @@ from streamd.config.settings import Config
 from streamd.core.errors import DataError
 from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import Micros
+from streamd.ingest.payloads.addresses import Address
 from streamd.ingest.recording import Column, Recording
 from streamd.ingest.tables.names import split_unit
 from streamd.survey.proposals import Omission, Proposal, propose, sentinels
@@ -25,7 +26,7 @@ _ALIKE = 0.8
 class Series:
     source: str
     """This is the name of its column, tag or topic."""
-    is_topic: bool
+    address: Address | None
     unit: str | None
     proposal: Proposal
     codes: tuple[float, ...] = ()
@@ -33,6 +34,8 @@ class Series:
     times: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     values: Floats = field(default_factory=lambda: np.zeros(0))
     """With `times`, these are the latest samples that the proposal trusts."""
+    is_brief: bool = False
+    """Whether it was only heard for a moment, so that it shows its size and nothing more."""
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Survey:
     """Columns that qualify another's readings."""
     unnamed: list[str] = field(default_factory=list)
     """The names that were made up for columns with no header."""
+    notes: Sequence[str] = ()
     missing: set[float] = field(default_factory=set)
     day_first: bool | None = None
     start: Micros = 0
@@ -71,7 +75,9 @@ def survey(config: Config, recording: Recording) -> Survey:
             spans += [int(times.min()), int(times.max())]
     if not found.series:
         names = ", ".join(map(str, recording.paths))
-        raise DataError(f"{names}: found no readings that are plain numbers")
+        raise DataError(
+            " ".join([f"{names}: found no readings that are plain numbers", *contents.notes])
+        )
     statuses = [each for each in found.series if each.proposal.kind == "status"]
     for place, series in switched.items():
         wild = np.setdiff1d(series.times, found.series[place].times)
@@ -80,7 +86,7 @@ def survey(config: Config, recording: Recording) -> Survey:
     read = {series.source for series in found.series} | set(found.flags)
     found.unreadable = [name for name in contents.names if name not in read]
     found.unnamed = [name for name in contents.unnamed if name in read]
-    found.day_first = contents.day_first
+    found.day_first, found.notes = contents.day_first, contents.notes
     found.start, found.end = min(spans), max(spans)
     return found
 
@@ -96,7 +102,7 @@ def _series(column: Column, *, is_switched: bool = False) -> Series:
     if is_code.mean() > 0.5:  # It is without a reading more often than not.
         proposal = replace(proposal, stale_after=None)
     kept = np.flatnonzero(healthy)[-KEPT_SAMPLES:]
-    source = column.name, column.is_topic, column.unit
+    source = column.name, column.address, column.unit
     return Series(*source, proposal, tuple(codes), times[kept], values[kept])
 
 

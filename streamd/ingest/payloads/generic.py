@@ -10,11 +10,11 @@ from streamd.ingest.payloads.paths import ABSENT, TOP, Found, Paths, Place, into
 from streamd.ingest.samples import Reason
 from streamd.ingest.values import Unusable, is_good_classic, is_good_ua
 
-_VALUE_KEYS = ("value", "Value", "v", "val")
-_OUTER_TIME_KEYS = ("time", "ts", "timestamp", "timestamp_ms")
-_TIME_KEYS = (*_OUTER_TIME_KEYS, "SourceTimestamp", "sourceTimestamp", "Timestamp", "Time", "t")
+VALUE_KEYS = ("value", "Value", "v", "val")
+OUTER_TIME_KEYS = ("time", "ts", "timestamp", "timestamp_ms")
+TIME_KEYS = (*OUTER_TIME_KEYS, "SourceTimestamp", "sourceTimestamp", "Timestamp", "Time", "t")
 _STATUS_RULES = dict.fromkeys(("StatusCode", "statusCode"), is_good_ua)
-_QUALITY_RULES = {
+QUALITY_RULES = {
     **dict.fromkeys(("quality", "Quality", "qualityCode", "q"), is_good_classic),
     **_STATUS_RULES,
 }
@@ -183,7 +183,7 @@ class JsonDecoder:
     def _take(message: Message, target: Target, place: Place, document: Any, found: Found) -> None:
         raw, holder, key, trail = place
         if isinstance(raw, dict):
-            for key in _VALUE_KEYS:
+            for key in VALUE_KEYS:
                 if key in raw:
                     break
             else:
@@ -198,11 +198,11 @@ class JsonDecoder:
         stamp = flag = None
         is_good = is_good_classic
         # Beside a key such as `temperature`, a `t` or a `quality` may be just another reading.
-        if key in _VALUE_KEYS and len(holder) > 1 and isinstance(holder, dict):
-            stamp = _first(holder, _TIME_KEYS)
-            if not _QUALITY_RULES.keys().isdisjoint(holder):
-                flag_key = next(name for name in _QUALITY_RULES if name in holder)
-                flag, is_good = holder[flag_key], _QUALITY_RULES[flag_key]
+        if key in VALUE_KEYS and len(holder) > 1 and isinstance(holder, dict):
+            stamp = _first(holder, TIME_KEYS)
+            if not QUALITY_RULES.keys().isdisjoint(holder):
+                flag_key = next(name for name in QUALITY_RULES if name in holder)
+                flag, is_good = holder[flag_key], QUALITY_RULES[flag_key]
         source = target.settings
         if source.time_path is not None and target.stamped:
             stamp = found.beside(source.time_path, holder, trail)[0]
@@ -211,12 +211,12 @@ class JsonDecoder:
                 return
         elif stamp is None:
             for node in (holder, *trail[1], document):
-                if (stamp := _first(node, _OUTER_TIME_KEYS)) is not None:
+                if (stamp := _first(node, OUTER_TIME_KEYS)) is not None:
                     break
         if source.quality_path is not None:
             flag, flag_key = found.beside(source.quality_path, holder, trail)
             flag = None if flag is ABSENT else flag
-            is_good = _QUALITY_RULES.get(flag_key, is_good_classic)
+            is_good = QUALITY_RULES.get(flag_key, is_good_classic)
         message.add(target, raw, stamp, flag, is_good)
 
 

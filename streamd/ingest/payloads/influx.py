@@ -57,16 +57,16 @@ class _PointDecoder(TagDecoder):
         return select, select.removeprefix("fields."), re.sub("[/ :]", ".", select, count=1)
 
     @abstractmethod
-    def _points(self, message: Message) -> Iterator[Point]: ...
+    def points(self, message: Message) -> Iterator[Point]: ...
 
-    def _value(self, field: Any) -> object:
+    def value(self, field: Any) -> object:
         return field
 
     def _decode(self, message: Message) -> str | None:
         name = None
         matches: dict[Target, list[tuple[Point, str]]] = {}
         failed: dict[tuple[str, str], Point] = {}
-        for point in self._points(message):
+        for point in self.points(message):
             if point.fields.keys() <= _BESIDE_A_VALUE and self._bad_flag(point) is not None:
                 failed[point.measurement, str(point.tags)] = point
             for field in point.fields:
@@ -86,7 +86,7 @@ class _PointDecoder(TagDecoder):
 
     def _bad_flag(self, point: Point) -> object:
         """Telegraf's OPC UA input adds the field `Quality`. A number there may be a reading."""
-        flag = self._value(point.fields.get("Quality", point.fields.get("quality")))
+        flag = self.value(point.fields.get("Quality", point.fields.get("quality")))
         return flag if flag is not None and quality_word(flag) is False else None
 
     def _take(self, message: Message, target: Target, found: list[tuple[Point, str]]) -> None:
@@ -99,14 +99,14 @@ class _PointDecoder(TagDecoder):
         self._sources[target] = first.measurement, first.tags
         for point, field in found:
             if (key := target.settings.quality_path) is not None:
-                flag = self._value(point.fields.get(key, point.tags.get(key)))
+                flag = self.value(point.fields.get(key, point.tags.get(key)))
             else:
                 flag = self._bad_flag(point)
-            message.add(target, self._value(point.fields[field]), point.stamp, flag)
+            message.add(target, self.value(point.fields[field]), point.stamp, flag)
 
 
 class TelegrafDecoder(_PointDecoder):
-    def _points(self, message: Message) -> Iterator[Point]:
+    def points(self, message: Message) -> Iterator[Point]:
         metrics = message.json()
         if isinstance(metrics, dict):
             metrics = metrics.get("metrics", metrics)
@@ -128,7 +128,7 @@ def _unescape(name: str) -> str:
 
 
 class InfluxDecoder(_PointDecoder):
-    def _points(self, message: Message) -> Iterator[Point]:
+    def points(self, message: Message) -> Iterator[Point]:
         broken = None
         for line in map(str.strip, trim(message.payload).decode(errors="replace").split("\n")):
             if not line or line.startswith("#"):
@@ -142,7 +142,7 @@ class InfluxDecoder(_PointDecoder):
         if broken:
             message.problem = Unusable(Reason.MALFORMED, f"not line protocol: {show(broken)}")
 
-    def _value(self, field: Any) -> object:
+    def value(self, field: Any) -> object:
         if field is None:
             return None
         if field[-1] in "iu" and field[:-1].removeprefix("-").isdecimal():

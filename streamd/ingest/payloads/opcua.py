@@ -16,17 +16,17 @@ _NUMBER_TYPES = range(1, 12)
 _STATUS_TYPE = (19, "19", "StatusCode")
 
 
-def _data_sets(node: Any, sent: Any = None) -> Iterator[tuple[dict[str, Any], dict[str, Any], Any]]:
+def data_sets(node: Any, sent: Any = None) -> Iterator[tuple[dict[str, Any], dict[str, Any], Any]]:
     """Yield each data set's header, its fields, and when it was sent."""
     if isinstance(node, list):
         for item in node:
-            yield from _data_sets(item, sent)
+            yield from data_sets(item, sent)
     elif not isinstance(node, dict):
         raise Unusable(Reason.MALFORMED, "expected an OPC UA PubSub message in JSON")
     elif node.get("MessageType", "ua-data") not in _WITH_DATA:
         return
     elif "Messages" in node:
-        yield from _data_sets(node["Messages"], node.get("Timestamp"))
+        yield from data_sets(node["Messages"], node.get("Timestamp"))
     elif isinstance(node.get("Payload"), dict):
         yield node, node["Payload"], node.get("Timestamp", sent)
     elif node.keys().isdisjoint(_WRITER_KEYS) and node.get("MessageType") != "ua-keepalive":
@@ -35,7 +35,7 @@ def _data_sets(node: Any, sent: Any = None) -> Iterator[tuple[dict[str, Any], di
         yield node, {}, node.get("Timestamp", sent)
 
 
-def _unwrap(field: Any) -> tuple[Any, list[Any], list[Any]]:
+def unwrap(field: Any) -> tuple[Any, list[Any], list[Any]]:
     """Return the value inside any nest of variants and data values, and their statuses and times.
 
     A variant cannot have a status beside its value, so it carries a bad one in the value's place
@@ -83,7 +83,7 @@ class OpcUaDecoder(TagDecoder):
     def _decode(self, message: Message) -> str | None:
         name = None
         failed: dict[str, tuple[Any, Any]] = {}
-        for header, fields, sent in _data_sets(message.json()):
+        for header, fields, sent in data_sets(message.json()):
             writer = {f"{header[key]}." for key in _WRITER_KEYS if key in header}
             status = _status(header)
             for name, field in fields.items():
@@ -102,7 +102,7 @@ class OpcUaDecoder(TagDecoder):
 
     @staticmethod
     def _take(message: Message, target: Target, field: Any, status: Any, sent: Any) -> None:
-        value, statuses, stamps = _unwrap(field)
+        value, statuses, stamps = unwrap(field)
         if statuses:
             status = next((each for each in statuses if not is_good_ua(each)), None)
         if isinstance(status, dict):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-_ID_KEYS = ("id", "name", "tag", "key", "Id", "Name", "n")
+ID_KEYS = ("id", "name", "tag", "key", "Id", "Name", "n")
 _BRACKET = re.compile(r"""\[(?:\w+=)?["']?([^\]"']*)["']?\]""")
 ABSENT: Any = object()
 
@@ -110,7 +110,7 @@ class Paths:
             if wants_all:
                 yield "*", item, into(trail, index, item)
             if isinstance(item, dict):
-                ids = {name for key in _ID_KEYS if isinstance(name := item.get(key), str)}
+                ids = {name for key in ID_KEYS if isinstance(name := item.get(key), str)}
                 names = [name for name in ids - {str(index), "*"} if stem + name in known]
                 yield from ((name, item, into(trail, index, item, every=False)) for name in names)
                 if any(stem + key in known for key in item if not key.isdecimal()):

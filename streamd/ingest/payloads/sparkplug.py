@@ -189,6 +189,12 @@ class SparkplugHost:
             gap = message.rejection(problem, None, since)
             message.inputs.append(gap._replace(affects=tuple(node.sensors)))
 
+    def named_metrics(self, message: Message) -> Iterator[tuple[str, object]]:
+        """Yield the name and value of each metric that a message names."""
+        for metric in self._parse(message, "").metrics:
+            for name, member in _members(metric.name, metric) if metric.name else ():
+                yield name.decode(errors="replace"), _value(member, member.datatype)
+
     def _parse(self, message: Message, kind: str) -> Any:
         from google.protobuf.message import DecodeError
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from streamd.core.errors import Problem, SettingsError, UserError
 from streamd.models.base import ModelContext
 from streamd.models.network.bounds.compiler import Compiler
-from streamd.models.network.hydraulics.gauges import bind_gauges
+from streamd.models.network.hydraulics.gauges import bind_gauges, units_of
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.hydraulics.schedule import Schedule
 from streamd.models.network.hydraulics.tolerances import resolve_tolerances, select_junctions
@@ -45,7 +45,7 @@ def assemble(settings: NetworkSettings, context: ModelContext) -> Compiler:
         plant,
         published,
         leaks,
-        units,
+        units_of(gauges, network) if settings.units == "sensors" else units,
         seconds=settings.step,
         drift=settings.uncertainty.resistance_drift * settings.step,
         tank_balance=settings.tank_balance,

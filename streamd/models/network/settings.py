@@ -135,8 +135,9 @@ class NetworkSettings(BoundedSettings):
     """Code page of the file. Default: UTF-8 or UTF-16, or else cp1252."""
     start: Moment | None = None
     """The moment that the file calls time zero. Default: its start clock time on a Monday."""
-    units: Literal["file", "metric"] = "file"
-    """Messages and `uncertainty` are in the file's own units, or in L/s and m."""
+    units: Literal["file", "metric", "sensors"] = "file"
+    """Messages and `uncertainty` are in the file's own units, or in L/s and m. With sensors,
+    messages are in the units that most sensors use, and `uncertainty` is in the file's."""
     uncertainty: UncertaintySettings = UncertaintySettings()
     measure: dict[Text, Annotated[tuple[SensorName, ...], LISTED, _ONE_OR_MORE]]
     """Variable: sensor or sensors. Besides the published ones, status/, speed/ and setting/ID."""

@@ -7,7 +7,7 @@ from streamd.models.network.inp.reader import read_network
 from streamd.survey.matching import Matcher
 from streamd.survey.network import match_sensors
 from streamd.survey.proposals import Proposal
-from streamd.survey.sensors import sensors_from
+from streamd.survey.sensors import sensor_of
 from streamd.survey.series import Series
 
 NETWORK = """[JUNCTIONS]
@@ -35,9 +35,10 @@ def inp(tmp_path):
 def matched(inp, *columns):
     def series(name, unit, values):
         proposal = Proposal("reading", values.min(), values.max(), error=values.max() / 200)
-        return Series(name, False, unit, proposal, (), np.arange(len(values)), values)
+        return Series(name, None, unit, proposal, (), np.arange(len(values)), values)
 
-    sensors = sensors_from(series(*column) for column in columns)
+    records = [series(*column) for column in columns]
+    sensors = [sensor_of(each.source, each, None, each.unit) for each in records]
     return sensors[0], " ".join(match_sensors(sensors, read_network(inp), inp))
 
 
@@ -85,5 +86,5 @@ def test_a_speed_that_fits_no_rating_is_left_to_the_user(inp):
 def test_a_drives_other_tags_are_not_its_speed(inp):
     matcher = Matcher(read_network(inp))
     for tag in ("PU1_VFD_Current", "Power_VSD_PU1", "PU1_VFD_Fault", "PU1_Freq_SP"):
-        assert matcher.variable(tag, binary=False) is None
-    assert matcher.variable("PU1_VFD_Running", binary=True) == "status/PU1"
+        assert matcher.guess(tag, binary=False) is None
+    assert matcher.guess("PU1_VFD_Running", binary=True).variable == "status/PU1"

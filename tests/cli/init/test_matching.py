@@ -54,11 +54,23 @@ def matcher(tmp_path_factory):
         ("PU1_Current", None),
         ("Plc1.Flow", None),
         ("ATT_FLAG", None),
+        ("plant/scada/T1", "level/T1"),
+        ("plant/scada/P_22", "pressure/22"),
+        ("DMA7/PT_J280.PV", "pressure/J280"),
+        ("T1_LVL.PV", "level/T1"),
+        ("Reservoir2.Level", "level/2"),
+        ("PS1_PU1_RUN", "status/PU1"),
+        ("FIT_P1.PV", "flow/P1"),
+        *[(tag, None) for tag in ("PT-22.PV", "DMA7/FIT_22", "ASH_PIT22.PV", "LT2", "ASH_FLOW_22")],
+        *[(tag, None) for tag in ("PS1_P2_RUN", "WORKS_P1.RUN", "P1_RUN", "PS2_P1_FLOW", "P9_RUN")],
+        *[(tag, None) for tag in ("dma/22/flow", "PS2_PUMP9_RUN", "WORKS_P1.FLOW", "RES2_LVL.PV")],
+        *[(tag, None) for tag in ("T1/temp", "T1_OUTLET_PRESSURE", "PU1_AUTO_STATUS")],
     ],
 )
 def test_tags(matcher, tag, variable):
-    assert matcher.variable(tag, binary=False) == variable
+    guess = matcher.guess(tag, binary=False)
+    assert (guess and guess.variable) == variable
 
 
 def test_a_bare_pump_that_reads_0_or_1_is_its_status(matcher):
-    assert matcher.variable("PU1", binary=True) == "status/PU1"
+    assert matcher.guess("PU1", binary=True).variable == "status/PU1"

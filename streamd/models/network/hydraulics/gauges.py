@@ -1,8 +1,10 @@
 """The `measure` section: which sensor reads what, and what a reading says in m and L/s."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from streamd.config.sensor import SensorSettings
 from streamd.core.errors import Problem
@@ -94,6 +96,29 @@ def _sizes(unit: str | None, variable: Variable, network: Network, units: Units)
     # A tank's level is often read by a pressure cell at its foot.
     measure = "pressure" if variable.quantity == "level" else variable.measure
     return sensor_sizes(unit, measure, network)
+
+
+def units_of(gauges: Sequence[Gauge], network: Network) -> Units:
+    """Return the unit that most gauges have for each measure, or the file's where there is none."""
+    chosen: dict[str, Any] = {}
+    for measure in ("flow", "length", "pressure"):
+        used = Counter(
+            (gauge.unit, gauge.sizes[0])
+            for gauge in gauges
+            # A level may be read in bar, which is no unit for heads.
+            if gauge.variable.measure == measure
+            and (measure != "length" or _is_length(gauge.unit, network))
+        )
+        if used:
+            chosen[measure], chosen[f"{measure}_size"] = max(sorted(used), key=used.__getitem__)
+    return replace(network.units, **chosen)
+
+
+def _is_length(unit: str | None, network: Network) -> bool:
+    try:
+        return bool(sensor_sizes(unit or "", "length", network))
+    except ValueError:
+        return False
 
 
 def observe(gauges: Sequence[Gauge], frame: Frame) -> list[Observation]:
