@@ -1,5 +1,5 @@
-# streamd with a broker, Prometheus and Grafana. The passwords and addresses come from a file
-# named .env beside this one; docs/deployment.md shows how to make it.
+# streamd with a broker, Prometheus, Alertmanager and Grafana. The passwords and addresses come from
+# a file named .env beside this one; docs/deployment.md shows how to make it.
 name: streamd
 
 x-service: &service
@@ -55,6 +55,18 @@ services:
       - ./prometheus:/etc/prometheus:ro
       - prometheus:/prometheus
 
+  # It has no login either, and so no port on the host.
+  alertmanager:
+    <<: *service
+    image: prom/alertmanager:v0.28.1
+    command:
+      - --config.file=/etc/alertmanager/alertmanager.yml
+      - --storage.path=/alertmanager
+      - --cluster.listen-address=
+    volumes:
+      - ./alertmanager:/etc/alertmanager:ro
+      - alertmanager:/alertmanager
+
   grafana:
     <<: *service
     image: grafana/grafana:12.1.1
@@ -80,4 +92,5 @@ volumes:
   state:
   mosquitto:
   prometheus:
+  alertmanager:
   grafana:

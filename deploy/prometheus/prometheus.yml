@@ -5,7 +5,13 @@ global:
 rule_files:
   - rules.yml
 
-# Alerts show in Grafana. To have them sent to someone, name your Alertmanager under `alerting`.
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: ["alertmanager:9093"]
+  # The daemon sends its alarms to Alertmanager itself. Remove this if its `notify` does not.
+  alert_relabel_configs:
+    - {source_labels: [alertname], regex: StreamdAlarm, action: drop}
 
 scrape_configs:
   # The rules and the dashboard know the daemon by this job name.

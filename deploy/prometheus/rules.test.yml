@@ -27,6 +27,36 @@ tests:
       - {eval_time: 5m, alertname: StreamdAlarm, exp_alerts: []}
       - {eval_time: 8m, alertname: StreamdAlarm, exp_alerts: []}
 
+  - name: an alert says what and where, and outlasts an outage that revives no other
+    interval: 1m
+    input_series:
+      - {series: 'up{job="streamd"}', values: 1 1 1 0x29 1 1}
+      - {series: 'streamd_alarm_state{job="streamd", kind="likely_leak", subject="town-1", severity="high", state="acknowledged"}', values: 1 1 1 stale}
+      - {series: 'streamd_alarm_state{job="streamd", kind="range", subject="tank", severity="medium", state="acknowledged"}', values: 1 1 stale}
+      - {series: 'streamd_alarm_message_time_seconds{job="streamd", kind="likely_leak", subject="town-1", message="2 L/s near J1", link="http://page"}', values: 10 stale}
+      - {series: 'streamd_alarm_message_time_seconds{job="streamd", kind="likely_leak", subject="town-1", message="5 L/s near J7", link="http://page"}', values: _ 70 70 stale}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: StreamdAlarm
+        exp_alerts:
+          - exp_labels: {job: streamd, kind: likely_leak, subject: town-1, severity: high}
+            exp_annotations:
+              summary: "likely_leak alarm on town-1: 5 L/s near J7 http://page"
+      - {eval_time: 33m, alertname: StreamdAlarm, exp_alerts: []}
+
+  - name: a destination that stays down
+    interval: 1m
+    input_series:
+      - {series: 'streamd_destinations_failing', values: 0 1x15}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: StreamdCannotNotify, exp_alerts: []}
+      - eval_time: 12m
+        alertname: StreamdCannotNotify
+        exp_alerts:
+          - exp_labels: {severity: high}
+            exp_annotations:
+              summary: Notifications are not being delivered; the log says to which destination
+
   - name: a restart is no outage, but three minutes are
     interval: 1m
     input_series:

@@ -4,10 +4,16 @@ groups:
     rules:
       # One alert for each active alarm, with its severity. Acknowledging does not raise it anew,
       # and shelving ends it. StreamdDisconnected stands for the connection alarm.
+      # While the daemon does not answer, the alerts that were firing go on, and no others.
       - alert: StreamdAlarm
-        expr: max without (state) (streamd_alarm_state{state=~"unacknowledged|acknowledged", kind!="connection"})
+        expr: |
+          max without (state) (streamd_alarm_state{state=~"unacknowledged|acknowledged", kind!="connection"})
+            or (max without (alertname, alertstate) (ALERTS{alertname="StreamdAlarm"}) and on (job, instance) up == 0)
         annotations:
-          summary: "{{ $labels.kind }} alarm on {{ $labels.subject }}"
+          summary: >-
+            {{ $labels.kind }} alarm on {{ $labels.subject }}
+            {{- range printf "topk(1, last_over_time(streamd_alarm_message_time_seconds{instance=%q, kind=%q, subject=%q}[1h]))" $labels.instance $labels.kind $labels.subject | query -}}
+            : {{ .Labels.message }} {{ .Labels.link }}{{ end }}
 
   - name: streamd-daemon
     rules:
@@ -88,6 +94,13 @@ groups:
         labels: {severity: high}
         annotations:
           summary: The broker refuses results; check its access rules and size limit
+
+      - alert: StreamdCannotNotify
+        expr: streamd_destinations_failing > 0
+        for: 10m
+        labels: {severity: high}
+        annotations:
+          summary: Notifications are not being delivered; the log says to which destination
 
       - alert: StreamdWorkerDied
         expr: increase(streamd_worker_deaths_total[15m]) > 0

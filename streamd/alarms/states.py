@@ -1,7 +1,7 @@
 """The life of one alarm, after ISA-18.2."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from streamd.alarms.finding import AlarmOutcome
 from streamd.config.alarms import AlarmKind, Severity
@@ -21,6 +21,7 @@ TRANSITIONS: dict[tuple[State, Event], State] = {
     ("returned-unacknowledged", "raise"): "unacknowledged",
 }
 
+RANKS: dict[str, int] = {name: rank for rank, name in enumerate(get_args(Severity))}
 SEVERITIES: dict[AlarmKind, Severity] = {
     "stale": "medium",
     "range": "medium",

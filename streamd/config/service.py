@@ -7,6 +7,7 @@ from urllib.parse import quote, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
+from streamd.config.notify import web_address
 from streamd.config.values import (
     NUMBER_OR_TEXT,
     Duration,
@@ -81,6 +82,12 @@ def _address(listen: str) -> tuple[str, int]:
 def _listen(listen: str) -> str:
     _address(listen)
     return listen
+
+
+def _public_url(url: str) -> str:
+    if "@" in url:
+        raise ValueError("expected no login in the address, as every notification shows it")
+    return web_address(url)
 
 
 def _size(raw: object) -> int:
@@ -170,6 +177,8 @@ class MqttSettings(Settings):
 class HttpSettings(Settings):
     listen: Annotated[Text, AfterValidator(_listen)] = "127.0.0.1:9480"
     """Address of /metrics, /healthz, /readyz and the status page."""
+    public_url: Annotated[str, AfterValidator(_public_url)] | None = None
+    """Where people reach the status page, for the links in notifications. Default: `listen`."""
 
     @property
     def address(self) -> tuple[str, int]:

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 from streamd.config.alarms import AlarmSettings
 from streamd.config.data import DataSettings
 from streamd.config.model import ModelSettings
+from streamd.config.notify import Destinations
 from streamd.config.sensor import SensorSettings
 from streamd.config.service import HttpSettings, LimitSettings, MqttSettings, WorkerSettings
 from streamd.config.values import LocalPath, Settings, Zone
@@ -41,5 +42,7 @@ class Config(Settings):
     limits: LimitSettings = LimitSettings()
     data: DataSettings = DataSettings()
     alarms: AlarmSettings = AlarmSettings()
+    notify: Destinations = ()
+    """Where alarms are sent: Apprise URLs and Alertmanagers."""
     sensors: dict[str, SensorSettings] = Field(default_factory=dict)
     models: dict[str, ModelSettings] = Field(default_factory=dict)

@@ -21,6 +21,7 @@ from streamd.service.ledger import Ledger
 from streamd.service.link import Link
 from streamd.service.logs import Throttle, log
 from streamd.service.metrics import Scrape
+from streamd.service.notify.courier import Notifier
 from streamd.service.outages import OutageAlarm
 from streamd.service.preflight import check_runnable
 from streamd.service.sessions import MainSession, SparkplugSession
@@ -80,6 +81,7 @@ class Daemon:
         self._sparkplug: SparkplugSession | None = None
         self._links: dict[Link, asyncio.Task[None]] = {}
         self._outage = OutageAlarm()
+        self._notifier = Notifier(self.ledger, self._spawn)
         self._warned: set[tuple[str, str]] = set()
         self.views = Views(self)
         self.ledger.observers += [self.telemetry.observe, self._log_alarms, self.views.observe]
@@ -124,7 +126,7 @@ class Daemon:
 
     def scrape(self) -> Scrape:
         links = [link for link in (self.session, self._sparkplug) if link]
-        return Scrape(self.ledger, self.telemetry, links, bool(self.intake.paused))
+        return Scrape(self.ledger, self.telemetry, links, bool(self.intake.paused), self._notifier)
 
     async def run(self) -> None:
         self._loop.set_exception_handler(self._on_loop_error)
@@ -139,6 +141,7 @@ class Daemon:
             await self._stop
             systemd.notify("STOPPING=1")
             self.intake.stopping = True
+            await self._notifier.finish()
             await self._cancel(*self._tasks.difference(self._links.values()))
             self.ledger.commit()
             await self.session.say_goodbye()
@@ -204,6 +207,7 @@ class Daemon:
         self.intake.work()
         self.ledger.commit()
         if not self.ledger.failure:
+            self._notifier.tick()
             with suppress(StoreError):
                 self.ledger.store.shrink()
 

@@ -14,6 +14,7 @@ from streamd.engine.messages import Message
 from streamd.service import plain_topics
 from streamd.service.connection import Connection
 from streamd.service.logs import log
+from streamd.service.notify import notices
 from streamd.service.outbox import Outbox
 from streamd.service.store import Outgoing, Store, StoreError
 from streamd.site import Site
@@ -34,6 +35,7 @@ class Ledger:
         """Each is shown the messages of every commit."""
         self.busy_seconds = 0.0
         self._changes = Changes()
+        self.notices = notices.Notices(self._changes)
         self._records: dict[Key, bytes | None] = {}
         self._messages: list[Message] = []
         self._outgoing: list[Outgoing] = []
@@ -46,11 +48,13 @@ class Ledger:
     def load(self, site: Site) -> None:
         """Start an engine from what is on disk: the one way in, for a start and a reload alike."""
         records = self.store.load()
-        own = {k: records.pop(k) for k in list(records) if k[0] in (_SECTION, plain_topics.SECTION)}
+        sections = (_SECTION, plain_topics.SECTION, notices.SECTION)
+        own = {k: records.pop(k) for k in list(records) if k[0] in sections}
         engine = Engine(site, records)
         self.site, self.engine, saved = site, engine, Saved(own)
         self._notes = {name: saved.take(_SECTION, name) for name in saved.names(_SECTION)}
         self._plain = plain_topics.PlainTopics(saved, self._changes)
+        self.notices.load(site, saved, (alarm.body() for alarm in engine.board.alarms.values()))
         if not site.config.mqtt.plain_topics:
             self._outgoing += self._plain.withdraw_all()
 
@@ -111,6 +115,7 @@ class Ledger:
             if mqtt.plain_topics:
                 self._outgoing += self._plain.mirror(mqtt.prefix, message)
         self._messages += messages
+        self.notices.observe(messages)
         self._records |= self.engine.take_changes()
         self._records |= self._changes.collect()
 

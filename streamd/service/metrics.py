@@ -12,9 +12,12 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from streamd import __version__
+from streamd.core.timebase import SECOND
 from streamd.engine.messages import Body
 from streamd.service.ledger import Ledger
 from streamd.service.link import Link
+from streamd.service.notify.courier import Notifier
+from streamd.service.notify.wording import inert
 from streamd.service.offer import LIMITS
 from streamd.service.telemetry import STEP_BUCKETS, Telemetry
 
@@ -35,7 +38,12 @@ class Scrape(Collector):
     """The state at one moment. Take it on the event loop; `render` may then run in a thread."""
 
     def __init__(
-        self, ledger: Ledger, telemetry: Telemetry, links: Sequence[Link], paused: bool
+        self,
+        ledger: Ledger,
+        telemetry: Telemetry,
+        links: Sequence[Link],
+        paused: bool,
+        notifier: Notifier,
     ) -> None:
         """The first of `links` is the durable session."""
         self._bodies = list(telemetry.latest.values())
@@ -45,6 +53,7 @@ class Scrape(Collector):
             *_broker(links),
             *_models(ledger, telemetry),
             *_alarms(ledger),
+            *_notifications(ledger, notifier),
         ]
 
     def render(self) -> bytes:
@@ -133,6 +142,26 @@ def _alarms(ledger: Ledger) -> Iterator[Metric]:
     places = {(*key, a.location): 1 for key, a in alarms.items() if a.active and a.location}
     text = "1 at the junction to search from, while the alarm is active."
     yield _gauge("alarm_location", text, places, "kind", "subject", "location")
+
+
+def _notifications(ledger: Ledger, notifier: Notifier) -> Iterator[Metric]:
+    link = notifier.wording.link
+    texts = {
+        (*key, inert(alarm.message), link(alarm.body())): alarm.time / SECOND
+        for key, alarm in ledger.engine.board.alarms.items()
+        if alarm.active
+    }
+    text = "The time of an active alarm's latest message, with its sentence and its page."
+    yield _gauge("alarm_message_time_seconds", text, texts, "kind", "subject", "message", "link")
+    couriers = {(each.tray.label,): each for each in notifier.couriers.values()}
+    waiting = {key: len(each.tray.waiting) for key, each in couriers.items()}
+    yield _gauge("notifications_waiting", "Alarms with news on disk.", waiting, "destination")
+    sent = {key: each.sent for key, each in couriers.items()}
+    yield _counter("notifications_sent", "Messages that were accepted.", sent, "destination")
+    failures = {key: each.failures for key, each in couriers.items()}
+    yield _counter("notification_failures", "Tries that failed.", failures, "destination")
+    failing = sum(each.problem is not None for each in couriers.values())
+    yield _gauge("destinations_failing", "Destinations whose last try failed.", failing)
 
 
 def _estimates(bodies: list[Body], limit: int) -> Iterator[Metric]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from streamd.core.errors import UserError, import_extra
 from streamd.ingest.router import Router
 from streamd.service.credentials import password, tls_context
+from streamd.service.notify.by_apprise import service_of
 from streamd.site import Site
 
 
@@ -22,5 +23,11 @@ def check_runnable(site: Site) -> None:
             check()
         except UserError as error:
             problems.append(f"{site.path}: {error}")
+    for index, destination in enumerate(config.notify):
+        try:
+            if not destination.alertmanager:
+                service_of(destination)
+        except UserError as error:
+            problems.append(f"{site.path}: notify[{index}]: {error}")
     if problems:
         raise UserError("\n".join(problems))

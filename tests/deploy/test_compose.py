@@ -57,6 +57,13 @@ def test_the_services_find_their_files_and_each_other():
     (job,) = read(on_host("prometheus", config))["scrape_configs"]
     assert job["static_configs"] == [{"targets": [f"streamd:{port}"]}]
 
+    command = SERVICES["alertmanager"]["command"]
+    assert "--cluster.listen-address=" in command and "ports" not in SERVICES["alertmanager"]
+    assert on_host("alertmanager", command[0].removeprefix("--config.file="))
+    assert [each.alertmanager for each in site.config.notify] == ["http://alertmanager:9093"]
+    (alertmanager,) = read(on_host("prometheus", config))["alerting"]["alertmanagers"]
+    assert alertmanager["static_configs"] == [{"targets": ["alertmanager:9093"]}]
+
     provisioning = "/etc/grafana/provisioning"
     (source,) = read(on_host("grafana", f"{provisioning}/datasources/prometheus.yaml"))[
         "datasources"

@@ -56,10 +56,11 @@ def demo():
 
 @pytest.fixture
 def prometheus(demo, tmp_path):
-    """The shipped config, but for its target and its pace. Yields a function that asks its API."""
+    """The shipped config, but for its targets and its pace. Yields a way to ask its API."""
     config = yaml.safe_load((RULES.parent / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     config["rule_files"] = [str(RULES.parent / name) for name in config["rule_files"]]
+    del config["alerting"]
     (job,) = config["scrape_configs"]
     job["static_configs"] = [{"targets": [demo]}]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))

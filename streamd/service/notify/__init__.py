@@ -1,0 +1,1 @@
+"""Notifications: what each destination has yet to be told, its wording, and its delivery."""
