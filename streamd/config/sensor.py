@@ -16,7 +16,7 @@ from streamd.config.values import (
     Text,
     parse_duration,
 )
-from streamd.core.intervals import ErrorBound
+from streamd.core.intervals import ErrorBound, steady_sigma
 
 _PERIODS = {"s": 1, "sec": 1, "min": 60, "h": 3600, "hr": 3600, "d": 86400, "day": 86400}
 _SIGMAS = 6.0
@@ -56,7 +56,7 @@ class SensorSettings(SourceSettings):
     error: Bound | None = None
     """Hard bound on reading - truth: 0.05, 3% (of the reading), 3% + 0.1 or [-0.1, 0.3]."""
     sigma: Positive | None = None
-    """Standard deviation of a reading. Default: error / sqrt(3)."""
+    """Standard deviation of a reading's scatter. Default: error / sqrt(3)."""
     range: OpenInterval | None = None
     """The values that the quantity can take. A reading that leaps out of them is not used."""
     usual: OpenInterval | None = None
@@ -164,6 +164,16 @@ class SensorSettings(SourceSettings):
         if self.sigma is not None:
             return self.sigma
         return self.error.half_width(reading) / math.sqrt(3) if self.error else 0.0
+
+    def steady_at(self, reading: float, *, is_centred: bool = False) -> float:
+        """Return the root mean square of a reading's steady offset.
+
+        That includes the middle of a lopsided `error`, unless the model has taken it off.
+        """
+        if (error := self.error) is None:
+            return 0.0
+        middle = 0.0 if is_centred else (error.low + error.high) / 2
+        return math.hypot(steady_sigma(error.half_width(reading), self.sigma), middle)
 
 
 def declared_name(sensors: Mapping[str, SensorSettings], name: str) -> str | None:

@@ -1,5 +1,6 @@
 """Error bounds, and the allowances that keep interval arithmetic rounding outward."""
 
+import math
 from dataclasses import dataclass
 
 EPSILON = 2.0**-52
@@ -29,3 +30,24 @@ class ErrorBound:
 
     def half_width(self, x: float) -> float:
         return (self.high - self.low) / 2 + self.relative * abs(x)
+
+
+def steady_sigma(half_width: float, sigma: float | None) -> float:
+    """Return the standard deviation of a sensor's steady offset, which no averaging removes.
+
+    A reading's error lies evenly within its bound. What is not `sigma` of scatter may be steady:
+    steady^2 = half_width^2 / 3 - sigma^2.
+    """
+    return math.sqrt(max(half_width * half_width / 3 - (sigma * sigma if sigma else 0.0), 0.0))
+
+
+def sigma_within(sigma: float, lower: float, upper: float) -> float:
+    """Return the sigma that may be published beside these bounds. Every kind's passes here.
+
+    No distribution within the bounds has a sigma above half their width. A sigma of zero, or of
+    mere rounding, claims more than the bounds show, and becomes that of an even spread over them.
+    """
+    width = upper - lower
+    if not 0 <= width < math.inf:
+        return sigma
+    return width / math.sqrt(12) if sigma <= 1e-12 * min(width, 1.0) else min(sigma, width / 2)

@@ -16,6 +16,8 @@ class Persistent:
     """
 
     KEYS: ClassVar[str]
+    OPTIONAL: ClassVar[tuple[str, ...]] = ()
+    """The keys that a released state may lack. Their attributes then stay as they were built."""
 
     def _fields(self) -> Iterator[tuple[str, str]]:
         for key, _, attribute in (entry.partition("=") for entry in self.KEYS.split()):
@@ -34,6 +36,8 @@ class Persistent:
 
     def restore(self, state: Plain) -> None:
         for key, attribute in self._fields():
+            if key in self.OPTIONAL and key not in state:
+                continue
             present = getattr(self, attribute)
             if isinstance(present, Persistent):
                 present.restore(state[key])

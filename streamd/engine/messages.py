@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from streamd.core.intervals import sigma_within
 from streamd.models.base import Estimate, StepResult
 
 Body = dict[str, Any]
@@ -35,6 +36,8 @@ def result_fields(result: StepResult) -> Body:
 def _entry(estimate: Estimate) -> Body:
     numbers = ((field, getattr(estimate, field)) for field in _FIELDS)
     entry: Body = {f: float(x) for f, x in numbers if x is not None and math.isfinite(x)}
+    if "lower" in entry and "upper" in entry and "sigma" in entry:
+        entry["sigma"] = sigma_within(entry["sigma"], entry["lower"], entry["upper"])
     if estimate.unit:
         entry["unit"] = estimate.unit
     return entry

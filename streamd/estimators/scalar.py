@@ -9,6 +9,9 @@ Filter. A random walk whose steps are uniform within the limit, Q = (rate dt)^2 
 running mean of the squared innovation exceeds GAMMA times its predicted value, Q is multiplied by
 the factor S that makes the two agree.
 
+Offset. The sensor's steady offset passes whole into the estimate, so its variance `steady` is added
+to the filter's on publishing. Without a `sigma`, the newest reading's share is already counted.
+
 This runs once for every sample of every signal, so it is plain floats and written out flat.
 """
 
@@ -34,6 +37,7 @@ class ScalarTracker:
         "lower",
         "rate",
         "sigma",
+        "steady",
         "time",
         "upper",
         "value",
@@ -54,7 +58,7 @@ class ScalarTracker:
         self.time: Micros | None = None
         self.lower, self.upper = -inf, inf
         """Guaranteed only if the sensor has an error bound."""
-        self.value = self.variance = self._innovation = 0.0
+        self.value = self.variance = self.steady = self._innovation = 0.0
         self.correction = 1.0
         self._candidate: tuple[float, float, int] | None = None
         """The interval that the samples set aside in a row agree on, and their number."""
@@ -70,12 +74,20 @@ class ScalarTracker:
             sigma, z = self.sigma or 0.0, reading
             low, high = (z - GATE * sigma, z + GATE * sigma) if sigma else (-inf, inf)
         r = sigma * sigma
+        if error is None:
+            steady = counted = 0.0
+        elif self.sigma:
+            steady, counted = (high - low) * (high - low) / 12 - r, 0.0  # as in steady_sigma
+            if steady < 0:
+                steady = 0.0
+        else:
+            steady = counted = r
         if age and rate:
             drift = rate * age * (1 + 1e-9)
             low, high, r = low - drift, high + drift, r + drift * drift / 3
         previous, self.time = self.time, time
         if previous is None:
-            return self._start(low, high, z, r)
+            return self._start(low, high, z, r, steady - counted)
 
         if rate is None:
             lower, upper, q = low, high, r
@@ -88,7 +100,7 @@ class ScalarTracker:
             upper += reach
             if low > upper or high < lower:
                 if self._confirms_step(low, high, reach):
-                    return self._start(low, high, z, r)
+                    return self._start(low, high, z, r, steady - counted)
                 self.lower, self.upper, self.correction = lower, upper, 1.0
                 self.variance += q
                 return False
@@ -110,6 +122,7 @@ class ScalarTracker:
         gain = p / (p + r) if r else 1.0
         self.value += gain * e
         self.variance = gain * r
+        self.steady = steady - gain * gain * counted
         return True
 
     def coast(self, time: Micros) -> bool:
@@ -123,7 +136,8 @@ class ScalarTracker:
         self.time, self.correction, self._candidate = time, 1.0, None
         return True
 
-    def _start(self, low: float, high: float, z: float, r: float) -> bool:
+    def _start(self, low: float, high: float, z: float, r: float, steady: float) -> bool:
+        self.steady = steady
         self.lower, self.upper, self.value, self.variance = low, high, z, r
         self._innovation, self.correction, self._candidate = r, 1.0, None
         return True
@@ -151,9 +165,11 @@ class ScalarTracker:
             self.variance,
             self._innovation,
             self._candidate,
+            self.steady,
         )
 
     def restore(self, state: Plain) -> None:
-        self.time, lower, upper, self.value, self.variance, self._innovation, candidate = state
+        self.time, lower, upper, self.value, self.variance, self._innovation, candidate = state[:7]
+        self.steady = state[7] if len(state) > 7 else 0.0
         self.lower, self.upper = -inf if lower is None else lower, inf if upper is None else upper
         self._candidate = candidate and tuple(candidate)

@@ -9,6 +9,7 @@ from typing import Literal
 from streamd.alarms.finding import Endings, Finding
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.core.errors import Problem
+from streamd.core.intervals import steady_sigma
 from streamd.core.plain import Plain
 from streamd.core.timebase import Micros
 
@@ -32,6 +33,13 @@ class Reading:
 
     For a sensor with no `error`, it is the least and the greatest of them.
     """
+
+    def steady(self, sensor: SensorSettings, *, is_centred: bool = False) -> float:
+        """Return the root mean square of the steady offset in this reading of `sensor`."""
+        if sensor.error and (sensor.aggregate == "sum" or sensor.counter):
+            # The offsets of the samples add up, as their bounds do.
+            return steady_sigma((self.upper - self.lower) / 2, sensor.sigma and self.sigma)
+        return sensor.steady_at(self.value, is_centred=is_centred)
 
 
 @dataclass(frozen=True, slots=True)

@@ -60,8 +60,13 @@ class SensorFilter(Persistent):
         observation: Floats,
         redundancy: Mask,
         constants: int = 0,
+        inputs: int = 0,
+        is_calibrated: bool = False,
     ) -> None:
+        """The offsets of sensors that a fit has calibrated are left to the caller."""
         self.started = False
+        self._steady = [] if is_calibrated else [context.sensor(name) for name in sensors]
+        self._is_counted = np.array([context.sensor(name).sigma is None for name in sensors], bool)
         self._model, self._settings, self._sensors = context.name, settings, tuple(sensors)
         self._units = [context.sensor(name).unit for name in sensors]
         self._sigmas = np.array([context.sensor(name).sigma_at(1.0) for name in sensors])
@@ -72,6 +77,7 @@ class SensorFilter(Persistent):
             redundancy,
             constants,
             settings.recover_after,
+            inputs,
         )
         self._filter = self._blank()
 
@@ -82,6 +88,17 @@ class SensorFilter(Persistent):
     @property
     def covariance(self) -> Floats:
         return self._filter.covariance
+
+    def variances(self, rows: Floats) -> Floats:
+        """Return the variance of each of `rows` times the state, with the sensors' offsets."""
+        steady = (rows @ self._filter.steady) ** 2
+        # Without a `sigma`, the newest reading's error is already counted as noise.
+        steady[:, : len(self._sensors)] -= (rows @ self._filter.gain * self._is_counted) ** 2
+        own = np.maximum((rows @ self.covariance * rows).sum(axis=1), 0.0)
+        return np.asarray(own + np.maximum(steady, 0.0).sum(axis=1))
+
+    def constants_error(self, largest: Floats) -> Floats:
+        return self._filter.constants_error(largest)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
         self._filter = self._blank()
@@ -98,15 +115,17 @@ class SensorFilter(Persistent):
 
         If the numbers overflow, as an unstable model's do unobserved, `started` becomes false.
         """
-        values = np.full(len(self._sensors), np.nan)
+        values, steady = np.full(len(self._sensors), np.nan), np.zeros(len(self._sensors))
         for i, name in enumerate(self._sensors):
             if reading := readings.get(name):
                 values[i] = reading.value
                 self._sigmas[i] = reading.sigma or self._sigmas[i]
+                if self._steady:
+                    steady[i] = reading.steady(self._steady[i])
         gated = np.array([self._settings.gate and s not in exempt for s in self._sensors], bool)
         try:
             with np.errstate(all="ignore"):
-                outcome = self._filter.step(transition, values, self._sigmas, gated)
+                outcome = self._filter.step(transition, values, self._sigmas, gated, steady)
                 size = np.abs(self.mean).sum() + np.sqrt(np.abs(self.covariance.trace()))
         except np.linalg.LinAlgError:
             size = math.nan

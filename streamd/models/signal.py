@@ -12,7 +12,7 @@ from streamd.config.model import ModelSettings
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.config.values import NonNegative, SensorGroup
 from streamd.core.errors import Problem
-from streamd.core.intervals import ErrorBound
+from streamd.core.intervals import ErrorBound, sigma_within
 from streamd.core.plain import Plain
 from streamd.core.timebase import Micros, rfc3339
 from streamd.estimators.scalar import ScalarTracker
@@ -112,13 +112,15 @@ class Signal:
             body["quality"], body["excluded"] = "uncertain", [self.sensor]
         elif tracker.correction != 1.0:
             body["diagnostics"] = {"correction": tracker.correction}
-        value = tracker.value
+        value, sigma = tracker.value, sqrt(tracker.variance + tracker.steady)
         if self._bounded:
             entry["lower"] = lower = tracker.lower
             entry["upper"] = upper = tracker.upper
             value = lower if value < lower else upper if value > upper else value
+            if not 0 < sigma + sigma <= upper - lower:
+                sigma = sigma_within(sigma, lower, upper)
         if self._noisy:
-            entry["value"], entry["sigma"] = value, sqrt(tracker.variance)
+            entry["value"], entry["sigma"] = value, sigma
         else:
             entry["value"] = reading
         entry["measured"] = reading

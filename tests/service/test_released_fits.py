@@ -6,6 +6,7 @@ and run `python -m tests.service.test_released_fits FOLDER` for the messages and
 """
 
 import gzip
+import math
 import shutil
 import sys
 from contextlib import closing
@@ -72,6 +73,23 @@ def freeze(folder):
         store.commit(harness.records)
 
 
+SIGMA_WAS_TOO_SMALL = ("sensors", "signal", "linear", "equations", "field")
+"""The release left the sensors' steady offsets and a field's rough constants out of `sigma`."""
+
+
+def with_corrected_sigmas(ours, theirs):
+    """An estimate's sigma may have grown, and is smaller only where half its bounds' width is."""
+    for topic in (topic for topic in theirs if topic.startswith("streamd/estimate/")):
+        for new, old in zip(ours[topic], theirs[topic], strict=True):
+            for name, entry in old["values"].items():
+                if "sigma" in entry:
+                    width = entry.get("upper", math.inf) - entry.get("lower", -math.inf)
+                    least = min(entry["sigma"], width / 2)
+                    entry["sigma"] = new["values"][name]["sigma"]
+                    assert entry["sigma"] >= least * (1 - 1e-3) - 1e-6, (topic, old["seq"], name)
+    return theirs
+
+
 def assert_same(ours, theirs, place=""):
     """A later release may add fields and reword a message. It may not change the rest."""
     if isinstance(theirs, dict):
@@ -115,6 +133,8 @@ def without_updates(ours, theirs):
 def test_a_released_config_gives_the_alarms_and_estimates_that_it_gave(name):
     ours, theirs = replayed(RELEASED, name), as_released(name)
     assert ours.keys() == theirs.keys()
+    if name in SIGMA_WAS_TOO_SMALL:
+        theirs = with_corrected_sigmas(ours, theirs)
     for topic in (topic for topic in ours if topic.startswith("streamd/alarm/")):
         ours[topic] = without_updates(ours[topic], theirs[topic])
     assert_same(ours, theirs)

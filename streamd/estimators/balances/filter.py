@@ -15,6 +15,7 @@ from streamd.estimators.balances.solver import (
     System,
     linearisation_error,
     reconcile,
+    secant_sigmas,
     spread_point,
 )
 from streamd.estimators.detection import CLEARED, clearing_cusum
@@ -50,6 +51,10 @@ class Readings:
     least_bias: Floats
     withheld: Mask
     """The sensors that something else has found suspect."""
+    steady: Floats
+    """The standard deviation of each sensor's steady offset."""
+    is_counted: Mask
+    """The sensors whose `sigmas` already stand for their whole error, offset and all."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,16 @@ class BalanceOutcome:
     correction: float = 1.0
     is_spike: bool = False
     observed: Observations | None = None
+    steady: Floats | None = None
+    """A root of the covariance that the sensors' steady offsets add to that of the solution."""
 
 
 class BalanceFilter(Persistent):
-    KEYS = "point prediction evidence named streak undecided relief=_cusum suspects alternatives"
+    KEYS = (
+        "point prediction evidence named streak undecided relief=_cusum suspects alternatives "
+        "steady"
+    )
+    OPTIONAL = ("steady",)
 
     def __init__(
         self, system: System, layout: Layout, *, corrects: bool, least_shift: float | None
@@ -78,6 +89,8 @@ class BalanceFilter(Persistent):
         self.prediction = Prediction(carried - len(layout.drift), layout.drift, widths)
         self.evidence = Evidence(sensors, system.equations, carried)
         self.named = NamedBiases(sensors)
+        self._steady = np.zeros((carried, sensors))
+        """The error of each prediction for one standard deviation of each sensor's offset."""
         first_parameter = sensors + system.equations + carried - len(layout.drift)
         self._may_change = set((first_parameter + np.flatnonzero(layout.drift)).tolist())
         self._streak = 0
@@ -114,10 +127,32 @@ class BalanceFilter(Persistent):
                 solution = self._solve(readings, used, box) or solution
             outcome = replace(outcome, correction=1 + excess)
         observed = self._observations(readings, used)
+        steady = self._follow_offsets(solution, readings, used)
         self._hand_on(solution, used, unexplained if outcome.is_spike else unexplained[:, :0])
         self._review_named(solution, readings)
         sigmas = np.hypot(solution.sigmas, np.abs(unexplained).max(axis=1, initial=0.0))
-        return replace(outcome, solution=solution, sigmas=sigmas, observed=observed)
+        return replace(outcome, solution=solution, sigmas=sigmas, observed=observed, steady=steady)
+
+    def published_sigmas(self, outcome: BalanceOutcome) -> Floats:
+        """Return the sigmas with the steady offsets, and with what a slope misses at a kink."""
+        solution, root = outcome.solution, outcome.solution.root
+        if outcome.steady is not None:
+            root = np.hstack([root, outcome.steady])
+        sigmas = np.linalg.norm(root, axis=1)
+        if self._system.has_kinks:
+            sigmas = secant_sigmas(self._system, solution, root)
+        unexplained = np.maximum(outcome.sigmas**2 - solution.sigmas**2, 0.0)
+        return np.asarray(np.sqrt(sigmas**2 + unexplained))
+
+    def _follow_offsets(self, solution: Solution, readings: Readings, used: Mask) -> Floats:
+        """Hand on the effect of the offsets, and return the part that the solution's root lacks."""
+        # D = (gain by reading) offsets + (gain by prediction) D
+        direct = self._by_reading(solution.gain, used)
+        effect = direct * readings.steady + self._by_prediction(solution.gain) @ self._steady
+        self._steady = np.nan_to_num(effect[self._layout.following], posinf=0, neginf=0)
+        counted = direct * np.where(used & readings.is_counted, readings.sigmas, 0.0)
+        lacking = effect**2 - counted**2
+        return np.where(lacking > 1e-9 * effect**2, np.sign(effect) * np.sqrt(np.abs(lacking)), 0.0)
 
     def within(self, outcome: BalanceOutcome, box: Floats | None) -> Floats:
         """Return the likeliest point that satisfies the equations within the box."""
@@ -166,11 +201,17 @@ class BalanceFilter(Persistent):
         response[:, known] = by_row[:, by_row.shape[1] - np.count_nonzero(known) :]
         return response
 
+    def _by_reading(self, by_row: Floats, used: Mask) -> Floats:
+        """The same for each sensor."""
+        response, first = np.zeros((len(by_row), len(used))), self._system.equations
+        response[:, used] = by_row[:, first : first + np.count_nonzero(used)]
+        return response
+
     def _by_cause(self, by_row: Floats, used: Mask) -> Floats:
         """The same for each onset and cause."""
         equations, sensors = self._system.equations, len(used)
         direct = np.zeros((len(by_row), sensors + equations + len(self._layout.carried)))
-        direct[:, np.flatnonzero(used)] = by_row[:, equations : equations + np.count_nonzero(used)]
+        direct[:, :sensors] = self._by_reading(by_row, used)
         direct[:, sensors : sensors + equations] = by_row[:, :equations]
         return self.evidence.response(direct, self._by_prediction(by_row))
 

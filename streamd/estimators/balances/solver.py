@@ -24,6 +24,10 @@ _ACCEPTABLE = 1e-2
 _CENTRING_ITERATIONS = 4
 _LASTING = 2.0
 """An error of linearisation is much the same in the next steps, so it counts this many times."""
+_SECANT = 2.5
+"""A secant reaches this many sigmas."""
+_CURVED = 1.2
+"""A tangent stands while the secant is within this factor of it."""
 _OPEN_RANGE = 1e3
 """The spread that stands for a range with an open end, in sizes of the variable."""
 
@@ -48,6 +52,9 @@ class System(Protocol):
     """(2, n)."""
     is_derived: Mask
     """The next states, whose ranges say nothing that those of the other variables do not."""
+
+    has_kinks: bool
+    """Whether some slope may change abruptly, or be zero or infinite at a point."""
 
     def at(self, z: Floats) -> Linearised: ...
 
@@ -113,6 +120,26 @@ def reconcile(
             if solution := _iterate(system, observed, np.clip(start, *box), box):
                 return solution
     return None
+
+
+def secant_sigmas(system: System, solution: Solution, root: Floats) -> Floats:
+    """Return the sigmas of the errors `root`, from secants where a slope would mislead.
+
+    At a kink or a root the slope says nothing of what happens a sigma away. So each error is
+    followed both ways, the equations are met again there, and the farther move counts.
+    """
+    z, count = solution.point, system.equations
+    here, squares = system.at(z), np.zeros(len(z))
+    for column in root.T[root.any(axis=0)]:
+        moves = []
+        for step in (_SECANT * column, -_SECANT * column):
+            # move = step + gain (g(z) + J step - g(z + step))
+            error = (here.value + here.jacobian @ step - system.at(z + step).value)[:count]
+            moves.append(step + solution.gain[:, :count] @ np.nan_to_num(error, posinf=0, neginf=0))
+        squares += np.square(moves).max(axis=0)
+    tangent, secant = np.linalg.norm(root, axis=1), np.sqrt(squares) / _SECANT
+    misleads = (secant > _CURVED * tangent) | (_CURVED * secant < tangent)
+    return np.where(misleads & ~solution.unobservable, secant, tangent)
 
 
 def linearisation_error(system: System, solution: Solution) -> Floats:

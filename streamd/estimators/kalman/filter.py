@@ -6,6 +6,9 @@
 P is the covariance of the estimate, e = z - H x the innovation, and K the gain. The predicted P is
 A P A' + Q with `none`, S A P A' + Q with `scalar` (26), and A P A' + S Q with `noise`, where the
 correction factor S >= 1 comes from the innovations.
+
+Steady offsets of the sensors are not estimated, but their effect D on the estimate is followed, as
+in a consider analysis: D = A D + (the inputs' offsets), and then D = D + K (offsets - H D).
 """
 
 from dataclasses import dataclass
@@ -40,6 +43,8 @@ class Transition:
     """The change in the step for one standard deviation of each roughly known constant, n x p."""
     constants_share: float = 0.0
     """The weight of those changes in the `noise` correction, beside `shape`, by trace."""
+    steady: Floats | None = None
+    """The change in the step for one standard deviation of each input's steady offset, n x q."""
 
     def repeated(self, times: int) -> "Transition":
         """Return this step taken `times` in a row, by repeated squaring."""
@@ -50,7 +55,9 @@ class Transition:
         return whole.then(self) if times % 2 else whole
 
     def then(self, later: "Transition") -> "Transition":
-        A = later.matrix
+        A, steady = later.matrix, later.steady
+        if steady is not None and self.steady is not None:
+            steady = A @ self.steady + steady
         return Transition(
             A @ self.matrix,
             A @ self.offset + later.offset,
@@ -58,6 +65,7 @@ class Transition:
             A @ self.shape @ A.T + later.shape,
             later.constants,
             later.constants_share,
+            steady,
         )
 
 
@@ -69,7 +77,11 @@ class FilterOutcome:
 
 
 class CorrectedFilter(Persistent):
-    KEYS = "mean covariance misfit=test noise gate constants=_sensitivity accused=_excluded_early"
+    KEYS = (
+        "mean covariance misfit=test noise gate constants=_sensitivity accused=_excluded_early "
+        "steady"
+    )
+    OPTIONAL = ("steady",)
 
     def __init__(
         self,
@@ -78,6 +90,7 @@ class CorrectedFilter(Persistent):
         redundancy: Mask,
         constants: int = 0,
         recover_after: int = RECOVERY_STEPS,
+        inputs: int = 0,
     ) -> None:
         sensors, states = observation.shape
         self._observation = observation
@@ -89,17 +102,36 @@ class CorrectedFilter(Persistent):
         self._gate = Gate(redundancy, recover_after)
         self._excluded_early = np.zeros(sensors, dtype=bool)
         self._sensitivity = ParameterSensitivity(states, constants)
+        self.steady = np.zeros((states, sensors + inputs))
+        """D, with a column for each sensor and then each input."""
+        self.gain = np.zeros((states, sensors))
+        """The last step's K, for readings in units of their sigmas."""
+
+    def constants_error(self, largest: Floats) -> Floats:
+        """Return a root of the covariance that errors of the rough constants give the estimate.
+
+        The innovations show those errors, up to the `largest` that each can be.
+        """
+        root = self._sensitivity.second_moment_root()
+        sizes = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+        return np.asarray(self._sensitivity.effect * np.minimum(largest / sizes, 1.0) @ root)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
         """Set the state of the coming step, as known before its readings."""
         self.mean, self.covariance = mean, covariance
 
     def step(
-        self, transition: Transition | None, readings: Floats, sigmas: Floats, gated: Mask
+        self,
+        transition: Transition | None,
+        readings: Floats,
+        sigmas: Floats,
+        gated: Mask,
+        steady: Floats | None = None,
     ) -> FilterOutcome:
         """Predict, unless this is the step after `start`, and update with the readings present.
 
-        A missing reading is NaN. Only the `gated` sensors may be set aside.
+        A missing reading is NaN. Only the `gated` sensors may be set aside. `steady` is the
+        standard deviation of each sensor's offset.
         """
         # x = A x + b,  P = A P A' + Q
         APAt, P, shape = self._predict(transition)
@@ -127,9 +159,13 @@ class CorrectedFilter(Persistent):
                 # P = S A P A' + Q
                 S = _scalar_factor(e[full], H[full], APAt, HPHt[block])
                 self.covariance = P + (S - 1) * APAt
+        self.gain = np.zeros_like(self.gain)
         if len(used):
             variances = self.noise.factor[used] if self._correction == "noise" else 1.0
-            self._update(H[used], e[used], variances / weight[used])
+            self.gain[:, used] = self._update(H[used], e[used], variances / weight[used])
+            self.steady = self.steady - self.gain @ (H @ self.steady)
+            if steady is not None:
+                self.steady[:, : len(H)] += self.gain * (steady / sigmas)
         e[weight < 1] = np.nan
         residual = np.where(weight < 1, np.nan, readings / sigmas - H @ self.mean)
         self.noise.learn(e, residual, correcting=self.test.correcting)
@@ -141,6 +177,9 @@ class CorrectedFilter(Persistent):
             return self.covariance, self.covariance, self.covariance
         A = transition.matrix
         self.mean = A @ self.mean + transition.offset
+        self.steady = A @ self.steady
+        if transition.steady is not None:
+            self.steady[:, len(self._observation) :] += transition.steady
         APAt, shape = A @ self.covariance @ A.T, transition.shape
         if transition.constants is not None:
             self._sensitivity.effect = A @ self._sensitivity.effect + transition.constants
@@ -174,7 +213,7 @@ class CorrectedFilter(Persistent):
             allowance += _GATE_MARGIN * root @ root.T
         return allowance
 
-    def _update(self, H: Floats, e: Floats, R: Floats) -> None:
+    def _update(self, H: Floats, e: Floats, R: Floats) -> Floats:
         # K = P H' (H P H' + R)^-1
         P = self.covariance
         HP = H @ P
@@ -193,6 +232,7 @@ class CorrectedFilter(Persistent):
         self.covariance = (P + P.T) / 2
         if self._sensitivity.effect.size:
             self._sensitivity.learn(H, K, e, innovation)
+        return K
 
 
 def _square_root(covariance: Floats) -> Floats:

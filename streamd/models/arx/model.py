@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from streamd.alarms.finding import Finding
+from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Plain
 from streamd.core.timebase import from_seconds, rfc3339
 from streamd.estimators.reconcile.drift import Usual
@@ -39,6 +40,7 @@ class ArxModel(Model):
         self._settings, self._name = settings, context.name
         self._method = settings.method
         self._pair = Pair(settings, context)
+        self._facts = [context.sensor(name) for name in self._pair.names]
         asked = settings.drift_alarm
         self._alarms_drift = bool(settings.fitted) if asked is None else asked
         self._begin(settings, usual)
@@ -113,7 +115,7 @@ class ArxModel(Model):
             if reading or math.isfinite(value):
                 values[pair.names[signal]] = Estimate(
                     _finite(value),
-                    sigma=_finite(sigma),
+                    sigma=_finite(_with_offset(self._facts[signal], value, sigma)),
                     measured=reading.value if reading else None,
                     residual=_finite(reading.value - value) if reading else None,
                     unit=pair.units[signal],
@@ -141,7 +143,15 @@ class ArxModel(Model):
             given = initial.parameters if initial else {}
             return {name: Estimate(given[name].value, sigma=given[name].sigma) for name in names}
         pairs = zip(names, known.theta, np.sqrt(np.diag(known.covariance)), strict=False)
-        return {name: Estimate(float(value), sigma=float(sigma)) for name, value, sigma in pairs}
+        # A sensor that is steadily off by a share of its reading scales every b by that share.
+        shares = [each.error.relative / math.sqrt(3) for each in self._facts if each.error]
+        share = math.hypot(*shares)
+        return {
+            name: Estimate(
+                float(value), sigma=math.hypot(sigma, share * value if name[0] == "b" else 0)
+            )
+            for name, value, sigma in pairs
+        }
 
     def _diagnostics(self, frame: Frame, present: Present) -> dict[str, Plain]:
         diagnostics: dict[str, Plain] = {"fit": self._learner.progress.status}
@@ -192,6 +202,14 @@ class ArxModel(Model):
         self._learner.restore(state["learner"])
         self._faults.restore(state["watch"])
         self._drift.restore(state.get("drift"))
+
+
+def _with_offset(sensor: SensorSettings, value: float, sigma: float) -> float:
+    """The model is learnt from the readings, so a sensor's steady offset stays in its value."""
+    if sensor.error is None:
+        return sigma
+    steady = sensor.steady_at(value)
+    return max(sigma, steady) if sensor.sigma is None else math.hypot(sigma, steady)
 
 
 def _finite(number: float) -> float | None:

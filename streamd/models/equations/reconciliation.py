@@ -37,7 +37,9 @@ class Reconciliation(Persistent):
             if context.sensor(sensor).has_noise or sensor in plant.switches
         ]
         self._sensors = [sensor for _, sensor in self._measured]
-        errors = [context.sensor(sensor).error for sensor in self._sensors]
+        self._facts = [context.sensor(sensor) for sensor in self._sensors]
+        self._is_counted = np.array([each.sigma is None for each in self._facts], dtype=bool)
+        errors = [each.error for each in self._facts]
         self._offsets = [(error.low + error.high) / 2 if error else 0.0 for error in errors]
         self._carried = [*settings.dynamics, *settings.parameters]
         following = [*(f"next/{name}" for name in settings.dynamics), *settings.parameters]
@@ -92,18 +94,20 @@ class Reconciliation(Persistent):
 
     def _readings(self, frame: Frame, withheld: Collection[str]) -> Readings:
         values, sigmas, least = np.full((3, len(self._sensors)), np.nan)
+        steady = np.zeros(len(self._sensors))
         for k, sensor in enumerate(self._sensors):
             reading = frame.readings.get(sensor)
             if reading is None or not abs(reading.value) < LARGEST:
                 continue
             if sensor not in self._switches or reading.value in (0, 1):
                 values[k], sigmas[k] = reading.value - self._offsets[k], reading.sigma
+                steady[k] = reading.steady(self._facts[k], is_centred=True)
                 is_held = reading.age >= self._step
                 least[k] = reading.sigma * max(
                     self._settings.min_bias, _HELD_SIGMAS if is_held else 0
                 )
         is_withheld = np.array([sensor in withheld for sensor in self._sensors], dtype=bool)
-        return Readings(values, sigmas, np.nan_to_num(least), is_withheld)
+        return Readings(values, sigmas, np.nan_to_num(least), is_withheld, steady, self._is_counted)
 
     def _box(self, bounds: Mapping[str, Estimate]) -> Floats | None:
         box, is_bounded = self._relations.ranges.copy(), False
@@ -116,12 +120,15 @@ class Reconciliation(Persistent):
     def _estimates(self, outcome: BalanceOutcome, point: Floats) -> dict[str, Estimate]:
         solution, estimates = outcome.solution, {}
         widths = np.diff(self._relations.ranges, axis=0)[0]
+        with np.errstate(all="ignore"):
+            sigmas = self._filter.published_sigmas(outcome)
         for name in self._published:
             k = self._relations.columns[name]
             # No distribution within a range has a standard deviation above half its width.
-            sigma = rounded(min(outcome.sigmas[k], widths[k] / 2), 10)
+            sigma = rounded(min(sigmas[k], widths[k] / 2), 10)
             is_guess = solution.unbounded[k] or (
-                solution.unobservable[k] and sigma > _NARROWED * widths[k] / math.sqrt(12)
+                solution.unobservable[k]
+                and outcome.sigmas[k] > _NARROWED * widths[k] / math.sqrt(12)
             )
             unit = self._units.get(name.removeprefix("next/"))
             value = None if solution.unbounded[k] else float(point[k])

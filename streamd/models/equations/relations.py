@@ -13,6 +13,8 @@ from streamd.models.expressions import Node, Relation
 
 _NEAR_ZERO = 1e-12
 """A root has no slope at zero, so it is given the slope that it has here."""
+_KINKED = {"abs", "min", "max", "sqrt", "^", "spow", "sin", "cos", "tanh"}
+"""The operations whose slope jumps, vanishes or is infinite somewhere."""
 
 
 def _power(x: float, p: float) -> tuple[float, ...]:
@@ -76,6 +78,12 @@ class Relations:
         self._constants = dict(constants)
         self.rows = sorted(rows, key=lambda row: row.relation.sign != "=")
         self.equations = sum(row.relation.sign == "=" for row in rows)
+        sides = [
+            side
+            for row in self.rows[: self.equations]
+            for side in (row.relation.left, row.relation.right)
+        ]
+        self.has_kinks = any(node.operation in _KINKED for side in sides for node in side.walk())
         self.rows += self._domains(rows)
 
     def _domains(self, rows: Sequence[Row]) -> Iterator[Row]:

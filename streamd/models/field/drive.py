@@ -57,8 +57,13 @@ class Drive(Persistent):
             self._last[i], self._age[i] = reading.value, 0
         return values, variances
 
-    def transition(self, state: Floats, values: Floats, variances: Floats) -> Transition:
-        """Return the step from `state` to a time at which the inputs are as `read` gave them."""
+    def transition(
+        self, state: Floats, values: Floats, variances: Floats, steady: Floats
+    ) -> Transition:
+        """Return the step from `state` to a time at which the inputs are as `read` gave them.
+
+        `steady` is the standard deviation of each input's offset.
+        """
         dynamics = self._dynamics
         n, missing = len(dynamics.carry), np.isnan(values)
         arriving = np.vstack([dynamics.after[:, :-1], np.eye(len(values))])
@@ -71,4 +76,6 @@ class Drive(Persistent):
         constants[:n] = (dynamics.constants @ np.append(matrix @ state + offset, 1.0)).T
         shape = (self._sigma or self.probe_sigma * default_noise(dynamics)) ** 2 * self._pattern
         noise = (arriving * variances) @ arriving.T + (0.0 if self._sigma == 0 else shape)
-        return Transition(matrix, offset, noise, shape, constants, _CONSTANTS_SHARE)
+        return Transition(
+            matrix, offset, noise, shape, constants, _CONSTANTS_SHARE, arriving * steady
+        )

@@ -39,6 +39,8 @@ class Dynamics:
     """Steps in which the slowest disturbance falls to 1/e; infinite if it stays."""
     constants: Floats
     """Each rough constant maps (Y(k), u(k)) to the change that its error makes in a step."""
+    roughness: dict[str, float]
+    """The size of each of those errors, as a share of the constant, by the name of its term."""
     fixed: list[int]
     """The nodes whose value is given."""
     ignored: list[str]
@@ -62,11 +64,12 @@ def field_dynamics(physics: Physics, grid: Grid, step: float) -> Dynamics:
     # The integral of exp(A t) over a step, with a slight leak so that A can be inverted.
     leak = 1e-4
     integral = np.linalg.solve(A - np.eye(n) * leak / step, carry * np.exp(-leak) - np.eye(n))
-    constants = [
-        _ROUGHNESS.get(name.partition("/")[0], _SIDE_ROUGHNESS) * integral @ term
+    roughness = {
+        name: _ROUGHNESS.get(name.partition("/")[0], _SIDE_ROUGHNESS)
         for name, term in terms.items()
         if name != "numerical" and term.any()
-    ]
+    }
+    constants = [share * integral @ terms[name] for name, share in roughness.items()]
     return Dynamics(
         carry,
         held - after,
@@ -74,6 +77,7 @@ def field_dynamics(physics: Physics, grid: Grid, step: float) -> Dynamics:
         -np.linalg.solve(A, B).astype(float) if settles else None,
         1 / (slowest * step) if settles else np.inf,
         np.reshape(constants, (len(constants), *whole.shape)),
+        roughness,
         sorted({i for e in edges if e.kind == "value" for i in grid.side(e.direction, e.end)}),
         [edge.name for edge in ignored],
     )

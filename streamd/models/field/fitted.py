@@ -54,6 +54,15 @@ class FieldFit(Part):
             RegularGridInterpolator(axes, values)(np.clip(points, 0, self.size)), float
         )
 
+    def relative_error(self, term: str) -> float:
+        """Return the standard error of a term of the equation as a share; infinite if unfitted."""
+        family, _, layer = term.partition("/")
+        names: tuple[str, ...] = (family,)
+        if layer:
+            names = (family, "capacity", f"layer{int(layer) + 1}/")
+        found = [c.sigma / abs(c.value) for n, c in self.constants.items() if n.startswith(names)]
+        return max(found, default=np.inf)
+
     def offsets(self, physics: Physics) -> Floats:
         """Return each probe's offset, its sigma and the bend; zero for one that is new or moved."""
         found = np.zeros((3, len(physics.probes)))

@@ -63,7 +63,21 @@ class FieldModel(Model):
         observation = np.pad(self._at_probes, ((0, 0), (0, len(self._inputs))))
         redundancy = np.ones((len(sensors), len(sensors)), dtype=bool)
         self._filter = SensorFilter(
-            context, settings, self._probes, observation, redundancy, len(dynamics.constants)
+            context,
+            settings,
+            self._probes,
+            observation,
+            redundancy,
+            len(dynamics.constants),
+            len(self._inputs),
+            is_calibrated=fit is not None,
+        )
+        self._drivers = {name: context.sensor(name) for name in self._inputs}
+        self._largest_errors = np.array(
+            [
+                fit.relative_error(n) / share if fit else np.inf
+                for n, share in dynamics.roughness.items()
+            ]
         )
         self._units = [
             {
@@ -129,10 +143,17 @@ class FieldModel(Model):
 
     def _transition(self, readings: Mapping[str, Reading], skipped: int) -> Transition:
         drive, state = self._drive, self._filter.mean
+        steady = np.array(
+            [
+                readings[n].steady(each) if n in readings else 0.0
+                for n, each in self._drivers.items()
+            ]
+        )
         if not skipped:
-            return drive.transition(state, *drive.read(readings))
-        gap = drive.transition(state, *drive.read({})).repeated(skipped)
-        return gap.then(drive.transition(gap.matrix @ state + gap.offset, *drive.read(readings)))
+            return drive.transition(state, *drive.read(readings), steady)
+        gap = drive.transition(state, *drive.read({}), 0 * steady).repeated(skipped)
+        state = gap.matrix @ state + gap.offset
+        return gap.then(drive.transition(state, *drive.read(readings), steady))
 
     def _start(self, readings: Mapping[str, Reading]) -> bool:
         """Set the state before the first step's probes are used, if there is anything to go by."""
@@ -167,7 +188,10 @@ class FieldModel(Model):
     def _estimates(self, readings: Mapping[str, Reading], used: Mask) -> dict[str, Estimate]:
         rows, n = self._at_published, self._at_published.shape[1]
         values: Floats = rows @ self._filter.mean[:n] + self._bends
-        variances = ((rows @ self._filter.covariance[:n, :n]) * rows).sum(axis=1)
+        variances = self._filter.variances(np.pad(rows, ((0, 0), (0, len(self._inputs)))))
+        if len(self._largest_errors):
+            errors = rows @ self._filter.constants_error(self._largest_errors)[:n]
+            variances += (errors**2).sum(axis=1)
         if self._between:
             kriging, scales = self._between
             left, weights = kriging.given(used & ~self._is_flux)

@@ -24,8 +24,15 @@ class LinearModel(Model):
         self._inputs, self._outputs = tuple(settings.inputs), tuple(settings.outputs)
         self._plant, self._shape = plant, plant.correction_shape()
         self._filter = SensorFilter(
-            context, settings, self._outputs, plant.C, plant.redundancy(), len(self._inputs)
+            context,
+            settings,
+            self._outputs,
+            plant.C,
+            plant.redundancy(),
+            len(self._inputs),
+            len(self._inputs),
         )
+        self._drivers = [context.sensor(name) for name in self._inputs]
         self._bounded = None
         if plant.process_error is not None:
             # The compiler behind the bounds is slow to import, and the filter does not need it.
@@ -100,7 +107,11 @@ class LinearModel(Model):
         plant, transition = self._plant, None
         if self._filter.started:
             offset, gains = plant.B @ self._held + plant.offset, plant.B * self._held
-            one = Transition(plant.A, offset, plant.Q, self._shape, _GAIN_ROUGHNESS * gains)
+            held = zip(self._drivers, self._held.tolist(), strict=True)
+            steady = plant.B * np.array([sensor.steady_at(value) for sensor, value in held])
+            one = Transition(
+                plant.A, offset, plant.Q, self._shape, _GAIN_ROUGHNESS * gains, steady=steady
+            )
             with np.errstate(all="ignore"):
                 transition = one.repeated(1 + skipped)
         else:
@@ -120,7 +131,8 @@ class LinearModel(Model):
         self, bounds: Mapping[str, Estimate], readings: Mapping[str, Reading]
     ) -> dict[str, Estimate]:
         values = self._filter.mean.tolist()
-        variances = self._filter.covariance.diagonal().tolist()
+        with np.errstate(all="ignore"):
+            variances = self._filter.variances(np.eye(len(values))).tolist()
         estimates = {}
         for i, state in enumerate(self._states):
             box, value, sigma = bounds.get(state, Estimate(None)), None, None
@@ -129,7 +141,7 @@ class LinearModel(Model):
                 for end in (box.lower, box.upper)
             )
             if self._filter.started:
-                value, sigma = values[i], max(variances[i], 0) ** 0.5
+                value, sigma = values[i], variances[i] ** 0.5
                 value = value if lower is None else max(value, lower)
                 value = value if upper is None else min(value, upper)
             sensor, unit = self._readers.get(i, ("", None))

@@ -32,7 +32,13 @@ class Reconciler:
         if not given.all():
             self._gain = np.where(given[:, None], self._gain, S @ P[0])
             self._variance = self._variance + monitor.wander() * ~given
-        self._sigmas = np.sqrt(self._variance).tolist()
+        # A sensor's level is learnt from its own readings, so its offset stays whole in its value.
+        # Without a `sigma`, the reading's own share of that error is already counted as noise.
+        means = zip(sensors.values(), regression.mean.tolist(), strict=True)
+        steady = np.array([sensor.steady_at(level) for sensor, level in means])
+        counted = np.array([sensor.sigma is None for sensor in sensors.values()]) * self._weights
+        self._total = np.maximum(self._variance + steady**2 * (1 - counted**2), steady**2)
+        self._sigmas = np.sqrt(self._total).tolist()
         self._ready = ((regression.seen >= FEWEST_STEPS) & (monitor.placed > 0)).tolist()
 
     def estimates(
@@ -48,7 +54,7 @@ class Reconciler:
             values = shape + w * fit.filled[0] + (1 - w) * fit.expected[0]
             # An outlier may be a real event at that sensor, and sigma allows for that.
             pulled = np.where(self._given, readings - shape - fit.filled[0], 0.0) ** 2
-            sigmas = np.sqrt(self._variance + pulled).tolist()
+            sigmas = np.sqrt(self._total + pulled).tolist()
             has_outlier = bool((pulled > self._variance)[self._ready].any())
         estimates = {}
         rows = zip(
@@ -61,6 +67,6 @@ class Reconciler:
             elif ready:
                 estimates[name] = Estimate(x, None, None, sigma, y, y - x, sensor.unit)
             else:
-                noise = sensor.sigma_at(y) or None
+                noise = math.hypot(sensor.sigma or 0.0, sensor.steady_at(y)) or None
                 estimates[name] = Estimate(y, sigma=noise, measured=y, unit=sensor.unit)
         return estimates, has_outlier

@@ -3,7 +3,8 @@
     minimise  sum of rho(w^2) + sum of (theta / prior)^2,   rho(s) = nu log(1 + s / nu)
 
 w are the whitened innovations of the filter, and rho gives little weight to outliers. Gauss-Newton
-steps in theta alternate with a search for the likeliest process noise.
+steps in theta alternate with a search for the likeliest process noise. The noise of the sensors
+that drive the field would bias the steps, and its share is taken off them.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from streamd.core.errors import DataError, SettingsError
 from streamd.core.plain import Floats, Mask
 from streamd.estimators.kalman.batch import Gains, StateSpace, whitened
+from streamd.models.field.fit.input_noise import noise_moments
 from streamd.models.field.fit.predictor import Predictor
 
 PRIOR = 1.2
@@ -137,7 +139,12 @@ def _descend(predictor: Predictor, noise: float, present: Mask) -> Estimated:
         information = np.einsum("akm,bkm->ab", J * weights, J)
         scores = (J * weights * w).sum(axis=2).T
         inverse = np.linalg.inv(information + np.eye(len(theta)))
-        gradient = scores.sum(axis=0) + theta / prior + log_dets[1:] / (2 * _DIFFERENCE)
+        bias, spurious = noise_moments(predictor.record, [predictor.model, *trials], gains, present)
+        # A small shift of w moves its weighted value by the slope of that, on average.
+        slope = float((weights**2 * (scale - w**2 / _NU))[present].mean())
+        bias *= slope / _DIFFERENCE
+        spurious *= float(weights[present].mean()) / _DIFFERENCE**2
+        gradient = scores.sum(axis=0) - bias + theta / prior + log_dets[1:] / (2 * _DIFFERENCE)
         step = -inverse @ gradient
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError
@@ -148,10 +155,13 @@ def _descend(predictor: Predictor, noise: float, present: Mask) -> Estimated:
         trials = [predictor.nearby(each) for each in points]
         tried, log_dets = _innovations(predictor, trials, gains, noise, present)
         costs = _loss(tried[:, present], scale) + log_dets + ((points / prior) ** 2).sum(axis=1)
+        costs -= 2 * (points - theta) / prior @ bias
         best = int(np.nan_to_num(costs, nan=np.inf).argmin())
         if converged := not costs[best] < _loss(w[present], scale) + ((theta / prior) ** 2).sum():
             break
         predictor = predictor.at(points[best])
+    values, axes = np.linalg.eigh(information - spurious)
+    inverse = axes / (np.maximum(values, 0.0) + 1) @ axes.T
     covariance = _sandwich(inverse, scores) * np.outer(prior, prior)
     return Estimated(predictor, covariance, noise, misfit, converged)
 
