@@ -97,8 +97,8 @@ class SensorFilter(Persistent):
         own = np.maximum((rows @ self.covariance * rows).sum(axis=1), 0.0)
         return np.asarray(own + np.maximum(steady, 0.0).sum(axis=1))
 
-    def constants_error(self, largest: Floats) -> Floats:
-        return self._filter.constants_error(largest)
+    def constants_variances(self, rows: Floats, direct: Floats, largest: Floats) -> Floats:
+        return self._filter.constants_variances(rows, direct, largest)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
         self._filter = self._blank()

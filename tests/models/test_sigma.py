@@ -68,7 +68,10 @@ def equations(rng):
         bounds: false
         variables: {level: [0, 5], flow: [0, 9], over: [0, 5], root: [0, 5]}
         parameters: {c: [0.1, 4]}
-        constraints: [flow = c * sqrt(level), "over = max(level - 1, 0)", root = sqrt(abs(level - 1))]
+        constraints:
+          - flow = c * sqrt(level)
+          - over = max(level - 1, 0)
+          - root = sqrt(abs(level - 1))
         measure: {level: h, flow: q}
     """
     truth = {"c": c + 0 * level, "over": over, "root": np.sqrt(np.abs(level - 1)), "level": level}
@@ -89,13 +92,15 @@ def field(rng):
       m:
         kind: field
         step: 1h
-        layers: [{thickness: 1, diffusivity: 5.0e-7}]
+        layers: [{thickness: 1, diffusivity: 5.0e-7, capacity: 2.0e+6}]
         boundary: {left: {value: top}, right: {value: 12}}
         probes: {probe: 0.2}
         estimate: {shallow: 0.08, deep: 0.35}
+        flux_estimate: {flux: 0.05}
     """
     readings = {"top": read(rng, wave(0), 0.2), "probe": read(rng, wave(0.2), 0.2)}
-    return config, 3600, readings, {"shallow": wave(0.08), "deep": wave(0.35)}
+    flux = -2e6 * omega * depth**2 / 2 * (wave(0.0501) - wave(0.0499)) / 2e-4
+    return config, 3600, readings, {"shallow": wave(0.08), "deep": wave(0.35), "flux": flux}
 
 
 def peers(rng):
@@ -137,9 +142,7 @@ def test_two_sigma_holds_the_truth_and_is_not_far_too_wide(tmp_path, plant):
     for name in sorted({row[0] for row in rows}):
         errors, sigmas = np.array([row[1:] for row in rows if row[0] == name]).T
         held, width = np.mean(errors <= 2 * sigmas), np.median(sigmas) / np.sqrt(np.mean(errors**2))
-        print(
-            f"{plant.__name__} {name}: holds {held:.1%}, and its median is {width:.2f} times the error"
-        )
+        print(f"{plant.__name__} {name}: holds {held:.1%}, median sigma / error {width:.2f}")
         assert held >= 0.88, name
         assert width < 2.5, name
 

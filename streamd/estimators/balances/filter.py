@@ -73,9 +73,9 @@ class BalanceOutcome:
 class BalanceFilter(Persistent):
     KEYS = (
         "point prediction evidence named streak undecided relief=_cusum suspects alternatives "
-        "steady"
+        "steady counted"
     )
-    OPTIONAL = ("steady",)
+    OPTIONAL = ("steady", "counted")
 
     def __init__(
         self, system: System, layout: Layout, *, corrects: bool, least_shift: float | None
@@ -91,6 +91,8 @@ class BalanceFilter(Persistent):
         self.named = NamedBiases(sensors)
         self._steady = np.zeros((carried, sensors))
         """The error of each prediction for one standard deviation of each sensor's offset."""
+        self._counted = np.zeros((sensors, carried, carried))
+        """Each sensor's part of the prediction's covariance, if that stands for its whole error."""
         first_parameter = sensors + system.equations + carried - len(layout.drift)
         self._may_change = set((first_parameter + np.flatnonzero(layout.drift)).tolist())
         self._streak = 0
@@ -147,11 +149,15 @@ class BalanceFilter(Persistent):
     def _follow_offsets(self, solution: Solution, readings: Readings, used: Mask) -> Floats:
         """Hand on the effect of the offsets, and return the part that the solution's root lacks."""
         # D = (gain by reading) offsets + (gain by prediction) D
-        direct = self._by_reading(solution.gain, used)
-        effect = direct * readings.steady + self._by_prediction(solution.gain) @ self._steady
-        self._steady = np.nan_to_num(effect[self._layout.following], posinf=0, neginf=0)
-        counted = direct * np.where(used & readings.is_counted, readings.sigmas, 0.0)
-        lacking = effect**2 - counted**2
+        direct, G = self._by_reading(solution.gain, used), self._by_prediction(solution.gain)
+        effect, following = direct * readings.steady + G @ self._steady, self._layout.following
+        self._steady = np.nan_to_num(effect[following], posinf=0, neginf=0)
+        # An error is scatter or offset, not both:  W = G W G' + k k'  is what it gave as scatter.
+        k = (direct * np.where(used & readings.is_counted, readings.sigmas, 0.0)).T
+        GW = G @ self._counted
+        lacking = effect**2 - ((GW * G).sum(axis=2) + k**2).T
+        counted = GW[:, following] @ G[following].T + k[:, following, None] * k[:, None, following]
+        self._counted = np.nan_to_num(counted, posinf=0, neginf=0)
         return np.where(lacking > 1e-9 * effect**2, np.sign(effect) * np.sqrt(np.abs(lacking)), 0.0)
 
     def within(self, outcome: BalanceOutcome, box: Floats | None) -> Floats:

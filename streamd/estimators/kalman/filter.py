@@ -107,14 +107,16 @@ class CorrectedFilter(Persistent):
         self.gain = np.zeros((states, sensors))
         """The last step's K, for readings in units of their sigmas."""
 
-    def constants_error(self, largest: Floats) -> Floats:
-        """Return a root of the covariance that errors of the rough constants give the estimate.
+    def constants_variances(self, rows: Floats, direct: Floats, largest: Floats) -> Floats:
+        """Return the variance that errors of the rough constants give `rows` times the state.
 
-        The innovations show those errors, up to the `largest` that each can be.
+        `direct` is what they change through `rows` itself. The innovations show those errors, up
+        to the `largest` that each can be.
         """
         root = self._sensitivity.second_moment_root()
         sizes = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-        return np.asarray(self._sensitivity.effect * np.minimum(largest / sizes, 1.0) @ root)
+        effect = (rows @ self._sensitivity.effect + direct) * np.minimum(largest / sizes, 1.0)
+        return np.asarray(((effect @ root) ** 2).sum(axis=1))
 
     def start(self, mean: Floats, covariance: Floats) -> None:
         """Set the state of the coming step, as known before its readings."""

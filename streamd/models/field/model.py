@@ -15,7 +15,8 @@ from streamd.models.field.constants import with_constants
 from streamd.models.field.drive import Drive
 from streamd.models.field.dynamics import field_dynamics
 from streamd.models.field.fitted import FieldFit, read_fit
-from streamd.models.field.physics import checked_physics
+from streamd.models.field.grid import Grid
+from streamd.models.field.physics import Physics, checked_physics
 from streamd.models.field.priors import Smoothness, first_guess, levels, probe_sigma
 from streamd.models.field.resolution import grid_for
 from streamd.models.field.settings import FieldSettings
@@ -79,6 +80,7 @@ class FieldModel(Model):
                 for n, share in dynamics.roughness.items()
             ]
         )
+        self._flux_shares = _flux_shares(physics, grid, dynamics.roughness)
         self._units = [
             {
                 s.unit
@@ -188,10 +190,11 @@ class FieldModel(Model):
     def _estimates(self, readings: Mapping[str, Reading], used: Mask) -> dict[str, Estimate]:
         rows, n = self._at_published, self._at_published.shape[1]
         values: Floats = rows @ self._filter.mean[:n] + self._bends
-        variances = self._filter.variances(np.pad(rows, ((0, 0), (0, len(self._inputs)))))
+        rows = np.pad(rows, ((0, 0), (0, len(self._inputs))))
+        variances = self._filter.variances(rows)
         if len(self._largest_errors):
-            errors = rows @ self._filter.constants_error(self._largest_errors)[:n]
-            variances += (errors**2).sum(axis=1)
+            direct = values[:, None] * self._flux_shares
+            variances += self._filter.constants_variances(rows, direct, self._largest_errors)
         if self._between:
             kriging, scales = self._between
             left, weights = kriging.given(used & ~self._is_flux)
@@ -210,3 +213,17 @@ class FieldModel(Model):
             unit = units[name in self._physics.fluxes]
             estimates[name] = Estimate(value, None, None, sigma, measured, residual, unit)
         return estimates
+
+
+def _flux_shares(physics: Physics, grid: Grid, roughness: Mapping[str, float]) -> Floats:
+    """Return the share of each published value that each rough constant changes directly.
+
+    A flux is in proportion to its layer's conductivity, unless a flux probe sets its scale.
+    """
+    shares = np.zeros((len(physics.published), len(roughness)))
+    if physics.fluxes.isdisjoint(physics.probes):
+        layers = grid.axes[0].owners(physics.positions(physics.published)[:, 0])
+        for i in np.flatnonzero(physics.is_flux(physics.published)):
+            own = f"diffusivity/{layers[i]}"
+            shares[i] = [share if name == own else 0.0 for name, share in roughness.items()]
+    return shares
