@@ -1,5 +1,6 @@
 """What a model kind provides, and what the engine gives it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -36,7 +37,7 @@ class Reading:
 
     def steady(self, sensor: SensorSettings, *, is_centred: bool = False) -> float:
         """Return the root mean square of the steady offset in this reading of `sensor`."""
-        if sensor.error and (sensor.aggregate == "sum" or sensor.counter):
+        if (sensor.aggregate == "sum" or sensor.counter) and self.upper - self.lower < math.inf:
             # The offsets of the samples add up, as their bounds do.
             return steady_sigma((self.upper - self.lower) / 2, sensor.sigma and self.sigma)
         return sensor.steady_at(self.value, is_centred=is_centred)

@@ -183,7 +183,8 @@ def test_the_value_balances_inside_the_bounds(tmp_path):
 def test_the_bounds_key_leaves_the_estimate_at_every_step(tmp_path):
     results = basin(tmp_path, 7, bounds="30s").run()
     assert [r.values["level"].lower is not None for r in results] == [k % 3 == 0 for k in range(7)]
-    assert all(r.values["level"].sigma < 0.012 and r.values["level"].measured for r in results)
+    # The gauge's own 0.02 / sqrt(3) = 0.0115 stays, and the feed meter's offset adds a little.
+    assert all(r.values["level"].sigma < 0.013 and r.values["level"].measured for r in results)
 
 
 def test_a_changed_parameter_is_followed(tmp_path):
