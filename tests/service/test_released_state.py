@@ -75,6 +75,10 @@ def test_a_released_state_directory_opens_whole(tmp_path, version):
             fields, c = {"lower", "upper"}, ours["values"][name]
             assert c["value"] == pytest.approx(theirs["values"][name]["value"], abs=2 * c["sigma"])
             assert c["sigma"] < 2 * theirs["values"][name]["sigma"]
+        if model == "linear":
+            # The release kept no effect of steady offsets, so that is taken as having settled.
+            fields, sigma = fields - {"sigma"}, theirs["values"][name]["sigma"]
+            assert ours["values"][name]["sigma"] == pytest.approx(sigma, rel=0.01)
         for field in fields & theirs["values"][name].keys():
             assert ours["values"][name][field] == pytest.approx(theirs["values"][name][field])
 

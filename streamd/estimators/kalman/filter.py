@@ -17,7 +17,7 @@ from typing import Literal
 import numpy as np
 
 from streamd.core.persistent import Persistent
-from streamd.core.plain import Floats, Indices, Mask
+from streamd.core.plain import Floats, Indices, Mask, Plain
 from streamd.estimators.kalman.gate import RECOVERY_STEPS, Gate, Suspect, innovation_covariance
 from streamd.estimators.kalman.innovations import InnovationTest, ParameterSensitivity, SensorNoise
 
@@ -118,6 +118,11 @@ class CorrectedFilter(Persistent):
         effect = (rows @ self._sensitivity.effect + direct) * np.minimum(largest / sizes, 1.0)
         return np.asarray(((effect @ root) ** 2).sum(axis=1))
 
+    def restore(self, state: Plain) -> None:
+        """A released state has no D. It is unknown until the next step, which lets it settle."""
+        self.steady = np.full_like(self.steady, np.nan)
+        super().restore(state)
+
     def start(self, mean: Floats, covariance: Floats) -> None:
         """Set the state of the coming step, as known before its readings."""
         self.mean, self.covariance = mean, covariance
@@ -135,6 +140,8 @@ class CorrectedFilter(Persistent):
         A missing reading is NaN. Only the `gated` sensors may be set aside. `steady` is the
         standard deviation of each sensor's offset.
         """
+        if is_resumed := np.isnan(self.steady).all():
+            self.steady = np.zeros_like(self.steady)
         # x = A x + b,  P = A P A' + Q
         APAt, P, shape = self._predict(transition)
         # e = z - H x, in units of each sensor's sigma, or the largest numbers would decide.
@@ -168,6 +175,10 @@ class CorrectedFilter(Persistent):
             self.steady = self.steady - self.gain @ (H @ self.steady)
             if steady is not None:
                 self.steady[:, : len(H)] += self.gain * (steady / sigmas)
+        if is_resumed and transition is not None:
+            # D = (I - K H) A D + (this step's part)
+            A = transition.matrix
+            self.steady = np.linalg.pinv(np.eye(len(A)) - A + self.gain @ H @ A, 1e-9) @ self.steady
         e[weight < 1] = np.nan
         residual = np.where(weight < 1, np.nan, readings / sigmas - H @ self.mean)
         self.noise.learn(e, residual, correcting=self.test.correcting)
