@@ -88,7 +88,7 @@ def test_an_exports_columns_are_joined_to_their_topics(tmp_path, broker):
         broker, {"s/ash": {"flow": 3}, "s/elm": {"flow": 4}, "s/P_J7/value": "48", "s/P_104": "52"}
     )
     columns = {"ASH_FLOW": [3.1, 3.3], "flow": [1.1, 1.2], "P_J7 (m)": [48.4, 48.6]}
-    site = listen(tmp_path, broker, data=export(tmp_path, columns, hours=100), town=True)
+    site = listen(tmp_path, broker, data=export(tmp_path, columns, hours=3), town=True)
     assert {name: sensor.topic for name, sensor in site.config.sensors.items()} == {
         "ASH_FLOW": "s/ash",
         "flow": "plant/flow",

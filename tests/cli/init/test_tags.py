@@ -38,7 +38,7 @@ def test_loop_numbers_flags_and_readings_of_the_wrong_size_are_not_matched(tmp_p
         "PS2_PU1_RUN": [0, 1],
         "Node104.Pressure": [52.2, 52.4],
     }
-    site = initialise(tmp_path, town=True, data=export(tmp_path, columns))
+    site = initialise(tmp_path, town=True, data=export(tmp_path, columns, hours=4))
     assert measured(site) == {"P_J7": "pressure/J7", "Node104.Pressure": "pressure/104"}
     said = capsys.readouterr().err
     assert "P_104 is not taken for pressure/104: it reads only 0 or 1" in said
@@ -83,7 +83,7 @@ def test_all_of_a_tables_errors_come_at_once_by_row(tmp_path):
 
 def test_the_guesses_go_out_as_a_table_whose_corrections_win(tmp_path):
     columns = {"P_J7": [48.4, 48.6], "P_104": [52.1, 52.2], "=RES #3 (m)": [3.1, 3.2, 3.15]}
-    data, out = export(tmp_path, columns), tmp_path / "out.csv"
+    data, out = export(tmp_path, columns, hours=4), tmp_path / "out.csv"
     first = initialise(tmp_path, town=True, data=data, tags_out=out)
     assert out.read_text().splitlines() == [
         "tag,variable,unit,topic,select",
