@@ -4,6 +4,7 @@ A first pass finds the address of each number. A second reads the messages with 
 address, through the daemon's own decoders, so what is proposed is known to be read.
 """
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -33,6 +34,10 @@ if TYPE_CHECKING:
 
 MOST_SENSORS = 10_000
 _FIRST_MESSAGES = 20_000
+_MOST_SHAPES = 200_000
+_READINGS_AND_TIMES = re.compile(
+    rb'(?i)"[\d:.TZ +-]{19,}+"|("[^"]*id"\s*+:\s*+\d++|"(?:[^"\\]++|\\.)*+")|-?\d[\d.e+-]*+'
+)
 _STATUS_KEYS = {"online", "version", "time"}
 _OWN_LEVELS = ("status", "estimate/", "alarm/", "value/", "lower/", "upper/", "active/")
 _POINT_LABELS = ("Quality", "quality", "DataType")
@@ -118,11 +123,16 @@ class Discovery:
     def _find(self) -> tuple[list[Address], set[str]]:
         found: dict[Address, bool] = {}
         topics: set[str] = set()
+        shapes: set[int] = set()
         fruitful, own = set(), tuple(self._own_topics)
         for received in self._messages():
             topic = received.topic
             if topic.startswith(own) or _is_sparkplug_control(topic):
                 continue
+            if (shape := hash((topic, _shape(received.payload)))) in shapes:
+                continue
+            if len(shapes) < _MOST_SHAPES:
+                shapes.add(shape)
             if len(topics) < MOST_SENSORS:
                 topics.add(topic)
             with suppress(Unusable):
@@ -175,6 +185,13 @@ class Discovery:
         for name, value in self._sparkplug.named_metrics(message) if self._sparkplug else ():
             if is_number(value) and not name.startswith(_SPARKPLUG_LABELS):
                 yield Address("/".join(levels), "sparkplug", name, tag=name)
+
+
+def _shape(payload: bytes) -> bytes | None:
+    """Return a payload without its readings and times. One of a known shape has no new address."""
+    if payload[:1] in (b"{", b"["):
+        return b"#".join(part or b"" for part in _READINGS_AND_TIMES.split(payload))
+    return None if payload.replace(b".", b"", 1).removeprefix(b"-").isdigit() else payload
 
 
 def _is_sparkplug_control(topic: str) -> bool:

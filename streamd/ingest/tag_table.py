@@ -86,7 +86,9 @@ def _read(sheet: Sheet, header: Row) -> TagTable:
         for index, line in enumerate(block.lines):
             raw = {name: cell for name, cell in zip(columns, block.row(index), strict=True) if name}
             cells = {name: _text(cell, name) for name, cell in raw.items()}
-            is_remark = cells["tag"].startswith(("#", "```")) and sum(map(bool, cells.values())) == 1
+            is_remark = (
+                cells["tag"].startswith(("#", "```")) and sum(map(bool, cells.values())) == 1
+            )
             if any(cells.values()) and not is_remark and _columns(block.row(index)) != columns:
                 table.rows.append(TagRow(line, **cells))
                 guessed += [line] * any(map(is_legacy, raw.values()))

@@ -42,6 +42,7 @@ _NOT_A_READING = {
 _INSTRUMENTS = {"lt", "li", "lit", "ft", "fi", "fit", "fm", "pt", "pi", "pit", "xs", "zs"}
 """In a plant's tags, the number after one of these is that of a loop."""
 _FILLERS = {"pv", "value", "val"}
+_ROOTS = {"plant", "scada", "site", "town", "water", "tags", "sensors", "telemetry", "data"}
 _STATIONS = {"ps", "wps", "bps", "sps", "stn", "station", "booster", "wtw", "wtp", "well", "bh"}
 _BESIDE = {"in", "inlet", "out", "outlet", "suction", "discharge", "upstream", "downstream"}
 _DRIVES = ("vsd", "vfd")
@@ -105,9 +106,7 @@ def _guess(before: str, text: str, after: str, element: Node | Link, binary: boo
     """Read a tag in which `text` spells the element's id."""
     kind, own = _kind(element), words_of(text)
     ahead, behind = words_of(before), [word for word in words_of(after) if word not in _FILLERS]
-    # The levels of a topic that come before the id say where the tag is, in any words.
-    near = words_of(before.rpartition("/")[2]) + behind
-    quantity = _quantity(ahead + behind, near, kind, binary)
+    quantity = _quantity([word for word in ahead if word not in _ROOTS] + behind, kind, binary)
     if quantity is None:
         return None
     pairs = [*pairwise(["", *ahead]), *pairwise(["", *behind])]
@@ -156,7 +155,7 @@ def _is_part_of_an_id(tokens: list[re.Match[str]], first: int, last: int) -> boo
     return not known and (word.isdigit() or before.end() == tokens[first].start())
 
 
-def _quantity(words: list[str], near: list[str], kind: str, binary: bool) -> str | None:
+def _quantity(words: list[str], kind: str, binary: bool) -> str | None:
     kinds = {_KIND_OF[word] for word in words if word in _KIND_OF}
     if kind == "tank" and "reservoir" in kinds:  # A service reservoir is a tank in the file.
         kinds.add("tank")
@@ -164,10 +163,10 @@ def _quantity(words: list[str], near: list[str], kind: str, binary: bool) -> str
         return None
     if kind != "pump" and {"run", "running"}.intersection(words):
         return None
-    if kind == "tank" and _BESIDE.intersection(near):
-        return None
     named = {_QUANTITY_OF[word] for word in words if word in _QUANTITY_OF}
-    if not named and all(word in _KIND_OF for word in near):
+    if kind == "tank" and "level" not in named and _BESIDE.intersection(words):
+        return None
+    if not named and all(word in _KIND_OF for word in words):
         named = {"status" if binary and "status" in _QUANTITIES[kind] else _QUANTITIES[kind][0]}
     # A drive reports much else, so its name means the speed only with nothing more after it.
     last = next((word for word in reversed(words) if word not in _OUTPUT | _KIND_OF.keys()), "")

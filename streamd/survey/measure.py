@@ -3,7 +3,10 @@
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+
 from streamd.core.errors import some
+from streamd.core.plain import Floats
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.variables import MEASURED, Variable, list_variables
 from streamd.survey.drives import Drive, Matched, drive_of, rate_drives, speed_unit
@@ -11,6 +14,8 @@ from streamd.survey.matching import Guess, Matcher
 from streamd.survey.network_units import day_of_solutions, infer_units, unit_problem, unit_size
 from streamd.survey.plausibility import wrong_kind, wrong_size
 from streamd.survey.sensors import Sensor
+
+_FEWEST_OF_A_RULE = 3
 
 
 def choose_variables(
@@ -53,22 +58,41 @@ def choose_variables(
     solutions = day_of_solutions(inp, read, {drive.link: drive.speed for drive in drives})
     unitless = [pair for pair in read if "unit" not in pair[0].settings]
     notes += infer_units(network, unitless, solutions)
-    refuted = set()
-    for sensor, variable in read:
-        if sensor.series is None or variable.measure == "ratio":
-            continue
-        readings = sensor.series.values * unit_size(sensor.settings.get("unit"), variable, network)
-        is_bare = sensor.name in guesses and guesses[sensor.name].is_bare
-        objection = wrong_size(readings, variable, network, solutions, is_bare=is_bare)
-        if not is_kept(sensor, variable, objection):
-            refuted.add(sensor.name)
+    bare = {name for name, guess in guesses.items() if guess.is_bare}
+    objections = _objections(read, network, solutions, bare)
+    tested = bare & objections.keys()
+    borne_out = sum(objections[name] is None for name in tested)
+    if borne_out >= max(_FEWEST_OF_A_RULE, 2 * len(tested) / 3):
+        bare = set()  # So many are no coincidence: the plant numbers its tags as the file does.
+    if any(objections.values()):  # The readings may be of a time when the pumps were off.
+        at_rest = day_of_solutions(inp, read, {}, is_pumping=False)
+        either = np.vstack([solutions[0], at_rest[0]]), np.vstack([solutions[1], at_rest[1]])
+        objections = _objections(read, network, either, bare)
+    refuted = {s.name for s, variable in read if not is_kept(s, variable, objections.get(s.name))}
     for sensor, _ in unitless:
         if sensor.name in refuted:
             sensor.settings.pop("unit", None)
     matched = [pair for pair in matched if pair[0].name not in refuted]
-    if bare := [s.name for s, _ in matched if s.name in guesses and guesses[s.name].is_bare]:
-        notes.append(f"Only a number ties these to their elements, so check them: {some(bare, 9)}.")
+    if weak := [s.name for s, _ in matched if s.name in guesses and guesses[s.name].is_bare]:
+        notes.append(f"Only a number ties these to their elements, so check them: {some(weak, 9)}.")
     return matched, notes + rate_drives(inp, network, drives, matched)
+
+
+def _objections(
+    read: Matched, network: Network, solutions: tuple[Floats, Floats], bare: set[str]
+) -> dict[str, str | None]:
+    """Test the size of each flow, pressure and level, and those in `bare` more narrowly."""
+    return {
+        sensor.name: wrong_size(
+            sensor.series.values * unit_size(sensor.settings.get("unit"), variable, network),
+            variable,
+            network,
+            solutions,
+            is_bare=sensor.name in bare,
+        )
+        for sensor, variable in read
+        if sensor.series and variable.measure != "ratio"
+    }
 
 
 def _guesses(sensors: list[Sensor], network: Network) -> dict[str, Guess]:

@@ -83,11 +83,15 @@ def infer_units(
 
 
 def day_of_solutions(
-    inp: Path, bare: list[tuple[Sensor, Variable]], speeds: dict[int, float]
+    inp: Path,
+    bare: list[tuple[Sensor, Variable]],
+    speeds: dict[int, float],
+    *,
+    is_pumping: bool = True,
 ) -> tuple[Floats, Floats]:
     """Return the heads and flows through a day, with tanks half full and all that switches on.
 
-    `speeds` has the relative speed of some pumps.
+    `speeds` has the relative speed of some pumps. Without `is_pumping`, every pump is off.
     """
     measure = {variable.name: sensor.name for sensor, variable in bare}
     settings = NetworkSettings.model_validate(
@@ -101,6 +105,8 @@ def day_of_solutions(
         given = (control.position for control in plant.schedule.controls.get(link, ()))
         positions[link] = next((each for each in given if each != CLOSED), links[link].working)
     positions |= {link: Position("set", speed) for link, speed in speeds.items()}
+    if not is_pumping:
+        positions |= {k: CLOSED for k, link in enumerate(links) if link.kind == "pump"}
     solutions, guess, theta = [], None, observer.parameters.theta
     for hour in range(0, 24, 3):
         demand, reservoirs = observer.expected(hour * HOUR, 1)

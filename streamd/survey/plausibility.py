@@ -61,7 +61,8 @@ def wrong_size(
             if not -0.5 <= above_ground <= 1.2 * node.tank.highest + 0.3:
                 return f"it reads {above_ground:.3g} m, in a tank of {node.tank.highest:.3g} m"
             return None
-        solved = heads[:, variable.index] - node.elevation
+        # A district that is cut off has no meaningful head, and its gauges fall to about zero.
+        solved = np.fmax(heads[:, variable.index] - node.elevation, 0.0)
         metres, share = _HEAD_MARGIN[is_bare]
         margin = metres + share * float(np.abs(solved).max())
         if above_ground < solved.min() - margin or above_ground > solved.max() + margin:

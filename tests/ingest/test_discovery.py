@@ -122,3 +122,10 @@ def test_bad_payloads_cost_nothing_else_and_the_sensors_are_limited(monkeypatch)
     assert list(found.addresses) == [f"good/k{n}" for n in range(20)]
     assert len(found.unreadable) == len(bad) + 1
     assert "Only the first 20" in found.notes[0]
+
+
+def test_messages_that_differ_only_in_a_names_digits_are_different_tags():
+    payloads = [{"tag": f"FIT:{n}", "value": n} for n in (1, 2)] + [{"tag": "FIT:1", "value": 5}]
+    found, samples, _ = discover(*(("t", payload) for payload in payloads))
+    assert list(found.addresses) == ["FIT:1", "FIT:2"]
+    assert [sample.value for sample in samples] == [1, 2, 5]

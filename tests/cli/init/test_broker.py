@@ -11,7 +11,7 @@ from streamd.service import listener
 from testbed.broker import Broker, Client, certify, retained
 from testbed.daemon import Daemon
 from testbed.environment import free_port, program
-from testbed.tags import export, initialise, measured
+from testbed.tags import TOWN, export, initialise, measured
 
 LIMITS = ("usual", "usual_change", "stuck_after", "stale_after", "sigma", "range", "max_rate")
 
@@ -155,3 +155,13 @@ def test_the_daemon_runs_the_config(tmp_path, broker):
         assert signal["values"]["s/rtu/batt"]["value"] == 3.5
         pressure = client.wait_for("streamd/estimate/network")[0]["values"]["pressure/J7"]
         assert pressure["lower"] <= 48.4 <= pressure["upper"]
+
+
+@pytest.mark.parametrize(("pressure", "is_matched"), [(40, True), (150, False)])
+def test_a_pressure_may_be_heard_while_the_pumps_are_off(tmp_path, broker, pressure, is_matched):
+    # The pump draws so hard through a thin pipe that its suction is near zero while it runs.
+    town = TOWN.replace("PU1 R1 101", "PU1 S1 101").replace("[RESERVOIRS]", "S1 0 0\n[RESERVOIRS]")
+    town = town.replace("[PUMPS]", "X R1 S1 300 100 120\n[PUMPS]").replace("C 40 28", "C 40 65")
+    (inp := tmp_path / "suction.inp").write_text(town)
+    keep(broker, {"P_S1": {"value": pressure, "unit": "m"}, "Tank1_Level": "3"})
+    assert ("P_S1" in measured(listen(tmp_path, broker, inp=inp))) == is_matched

@@ -64,7 +64,10 @@ def matcher(tmp_path_factory):
         *[(tag, None) for tag in ("PT-22.PV", "DMA7/FIT_22", "ASH_PIT22.PV", "LT2", "ASH_FLOW_22")],
         *[(tag, None) for tag in ("PS1_P2_RUN", "WORKS_P1.RUN", "P1_RUN", "PS2_P1_FLOW", "P9_RUN")],
         *[(tag, None) for tag in ("dma/22/flow", "PS2_PUMP9_RUN", "WORKS_P1.FLOW", "RES2_LVL.PV")],
-        *[(tag, None) for tag in ("T1/temp", "T1_OUTLET_PRESSURE", "PU1_AUTO_STATUS")],
+        *[
+            (tag, None)
+            for tag in ("T1/temp", "chlorine/T1", "T1_OUTLET_PRESSURE", "PU1_AUTO_STATUS")
+        ],
     ],
 )
 def test_tags(matcher, tag, variable):

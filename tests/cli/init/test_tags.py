@@ -24,6 +24,7 @@ MEASURE = {
 }
 
 
+@pytest.mark.slow
 def test_loop_numbers_flags_and_readings_of_the_wrong_size_are_not_matched(tmp_path, capsys):
     columns = {
         "P_J7": [48.4, 48.6],
