@@ -9,6 +9,7 @@ SPEED = [
     "replay",
     "live",
     "soak",
+    "history",
     "ingest",
     "status_page",
     "field_filter",

@@ -1,12 +1,11 @@
-"""What the status page costs a daemon with 10,000 sensors: time a message, memory, and pauses."""
+"""The CPU time of the status page's longest request, in a daemon with 10,000 sensors."""
 
 import asyncio
-import sys
 import tempfile
 import time
 from contextlib import closing
+from inspect import isawaitable
 from pathlib import Path
-from statistics import median
 
 import orjson
 
@@ -14,12 +13,11 @@ from streamd.ingest.samples import Sample
 from streamd.service.daemon import Daemon
 from streamd.service.store import Store
 from streamd.service.workers import make_workers
-from streamd.web.status.history import BUDGET, RecentTraces
 from streamd.web.status.listing import Query
 from testbed.engine import at
 from testbed.models import site_from
 
-SENSORS, ROUNDS, BATCH = 10_000, 60, 200
+SENSORS, ROUNDS = 10_000, 10
 CONFIG = """
 sensors:
   rooms: {topic: site/+, unit: m, error: 0.5, range: [0, 50]}
@@ -28,52 +26,34 @@ models:
 """
 
 
-def timed(work, *arguments):
-    started = time.process_time()
-    work(*arguments)
-    return time.process_time() - started
+def play(daemon, step, value):
+    """Give each sensor a sample with a time of its own."""
+    daemon.engine.ingest([Sample(f"rooms/{n}", at(step) + n, value) for n in range(SENSORS)])
+    daemon.ledger.commit()
 
 
-def play(daemon, views, history, step, value):
-    """Give each sensor a sample with a time of its own. Return the engine's and the page's time."""
-    engine, own, added = daemon.ledger.engine, 0.0, 0.0
-    samples = [Sample(f"rooms/{n}", at(step) + n, value) for n in range(SENSORS)]
-    for first in range(0, SENSORS, BATCH):
-        own += timed(engine.ingest, samples[first : first + BATCH])
-        messages = engine.take_messages()
-        added += timed(views.observe, messages)
-        history.observe(messages)
-    return own, added
-
-
-def longest_request(views):
-    def answer(view, text):
-        orjson.dumps(view(Query(text)))
+async def longest_request(views):
+    async def seconds(view, text):
+        started = time.process_time()
+        answer = view(Query(text))
+        orjson.dumps(await answer if isawaitable(answer) else answer)
+        return time.process_time() - started
 
     routes = (views.summary, views.alarms, views.sensors, views.variables)
     cases = [(view, text) for view in routes for text in ("", "rooms 1")]
-    return max(min(timed(answer, *case) for _ in range(3)) for case in cases)
+    return max([min([await seconds(*case) for _ in range(3)]) for case in cases])
 
 
 async def measure(folder):
     site = site_from(folder, CONFIG)
     with closing(Store(folder / "state")) as store:
         daemon = Daemon(site, store, make_workers(site.config.workers))
-        views, history = daemon.views, RecentTraces()
-        rounds = [play(daemon, views, history, step, 20 + step % 3 / 4) for step in range(ROUNDS)]
-        # The median leaves out the first round, in which every sensor is new.
-        own, added = (1e6 * median(part) / SENSORS for part in zip(*rounds, strict=True))
-        print(f"time a message: {added:.2f} us; the engine's {own:.2f} us; ratio {added / own:.2f}")
-        held = sum(sys.getsizeof(trace) + sys.getsizeof(trace.ring) for trace in history)
-        held += sum(map(sys.getsizeof, history.models.values()))
-        rows = len(next(iter(history)).table())
-        print(
-            f"history: {held / 1e6:.1f} MB for {rows} estimates a sensor; "
-            f"budget {BUDGET / 1e6:.0f} MB; ratio {held / BUDGET:.2f}"
-        )
-        calm = longest_request(views)
-        play(daemon, views, history, ROUNDS, 70.0)
-        flood = longest_request(views)
+        for step in range(ROUNDS):
+            play(daemon, step, 20 + step % 3 / 4)
+        daemon.ledger.keeper.flush()
+        calm = await longest_request(daemon.views)
+        play(daemon, ROUNDS, 70.0)
+        flood = await longest_request(daemon.views)
         print(
             f"longest request: {1e3 * flood:.0f} ms with every sensor in alarm; "
             f"{1e3 * calm:.0f} ms with none; ratio {flood / calm:.1f}"

@@ -34,15 +34,18 @@ class Site:
     warnings: tuple[str, ...]
 
 
-def load_site(path: Path, *, alarms_only: bool = False, unfitted: str | None = None) -> Site:
+def load_site(
+    path: Path, *, alarms_only: bool = False, unfitted: str | None = None, build: bool = True
+) -> Site:
     """Read and check a config. Raises UserError with one line for each thing that is wrong.
 
     The model named by `unfitted` is about to be fitted, so its fitted file need not exist.
+    Without `build` the site has no models, so a fitted file that is out of date does no harm.
     """
     document = read_document(path)
     if not isinstance(document.data, dict):
         raise UserError(f"{path}:1: expected a config with the keys sensors and models")
-    return _Loader(path, document).load(alarms_only, unfitted)
+    return _Loader(path, document).load(alarms_only, unfitted, build)
 
 
 class _Loader:
@@ -62,7 +65,7 @@ class _Loader:
         folder = path.absolute().parent
         self._scope = Scope(folder, frozenset(self._raw_sensors), frozenset(wildcards))
 
-    def load(self, alarms_only: bool, unfitted: str | None) -> Site:
+    def load(self, alarms_only: bool, unfitted: str | None, builds: bool) -> Site:
         general, problems = validate(Config, self._top, self._scope)
         self._problems += problems
         general = general or Config()
@@ -78,6 +81,8 @@ class _Loader:
             if isinstance(section, SteppedSettings) or not general.learn:
                 # A signal's warnings are about limits, and those are yet to be learnt.
                 self._warnings += _under(("models", name), section.warnings(sensors))
+            if not builds:
+                continue
             context = ModelContext(name, sensors, general.timezone, alarms_only)
             if isinstance(section, SteppedSettings) and (model := self._build(section, context)):
                 models[name] = model

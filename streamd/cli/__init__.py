@@ -12,7 +12,19 @@ from streamd import __version__
 from streamd.core.errors import RunError, UserError
 from streamd.core.text import printable
 
-_COMMANDS = ("run", "check", "replay", "fit", "init", "alarms", "notify", "demo", "schema")
+_COMMANDS = (
+    "run",
+    "check",
+    "replay",
+    "fit",
+    "init",
+    "alarms",
+    "notify",
+    "export",
+    "backup",
+    "demo",
+    "schema",
+)
 
 
 def _print_version(wanted: bool) -> None:

@@ -52,7 +52,8 @@ def claim(
     wanted: Mapping[str, Path | None], site: Site, data: Iterable[Path]
 ) -> Iterator[list[Output | None]]:
     """Open the file of each option that was given, or raise UserError."""
-    inputs = (site.path, *data, *_files_named(site.config)) if any(wanted.values()) else ()
+    kept = site.config.state_dir.glob("*.db*")
+    inputs = (site.path, *data, *kept, *_files_named(site.config)) if any(wanted.values()) else ()
     taken = {_identity(path): f"the input {path}" for path in inputs}
     with suppress(OSError):
         if stat.S_ISREG((stdout := os.fstat(sys.stdout.fileno())).st_mode):

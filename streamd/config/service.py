@@ -205,5 +205,7 @@ class LimitSettings(Settings):
     """Most variables whose estimates are exported as metrics."""
     pending_steps: int = Field(default=50_000, ge=1)
     """Most closed steps that may wait for a worker before the daemon stops taking samples."""
+    history: Size = 2 * 2**30
+    """Largest size of the history. Beyond it, the oldest part is dropped."""
     disk: Size = 4 * 2**30
     """Largest size of the store before the daemon stops taking samples."""

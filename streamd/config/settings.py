@@ -4,19 +4,26 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
 from streamd.config.alarms import AlarmSettings
 from streamd.config.data import DataSettings
-from streamd.config.model import ModelSettings
+from streamd.config.model import HowOften, ModelSettings
 from streamd.config.notify import Destinations
 from streamd.config.sensor import SensorSettings
 from streamd.config.service import HttpSettings, LimitSettings, MqttSettings, WorkerSettings
 from streamd.config.values import LocalPath, Settings, Zone
+from streamd.core.timebase import DAY_SECONDS
+
+_HISTORY = 90.0 * DAY_SECONDS
 
 
 def _day_first(raw: Any) -> Any:
     return None if raw == "auto" else raw
+
+
+def _history(kept: bool | float) -> float:
+    return _HISTORY if kept is True else kept
 
 
 def _state_dir() -> Path:
@@ -36,6 +43,8 @@ class Config(Settings):
     """Where the daemon keeps its state. Default: systemd's $STATE_DIRECTORY, or else `state`."""
     learn: bool = False
     """The daemon works out from its history what `init` and `fit` would from an export."""
+    history: Annotated[HowOften, AfterValidator(_history)] = _HISTORY
+    """How long readings, alarms and commands are kept, by the data's time. false keeps none."""
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()
     workers: WorkerSettings = WorkerSettings()

@@ -4,19 +4,22 @@ It reads no clock, socket or file. A driver feeds it, runs the jobs that it offe
 `messages` and `changes` together, which is what makes a restart invisible.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from streamd.alarms.board import AlarmBoard
+from streamd.alarms.commands import Command, check_command
 from streamd.alarms.finding import AlarmId, Finding
 from streamd.alarms.states import Alarm
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.config.sensor import declared_name
 from streamd.core.state import Changes, Key, Records, Saved
 from streamd.core.timebase import SECOND, Micros
+from streamd.engine.backfill import Backfill
 from streamd.engine.channel import Channel
 from streamd.engine.checks import SensorChecks
 from streamd.engine.clock import NEVER, EventClock
 from streamd.engine.counters import Increment
+from streamd.engine.events import Event
 from streamd.engine.messages import Message, topic_of
 from streamd.engine.rejected import RejectionMonitor
 from streamd.engine.signals import SignalRunner
@@ -30,6 +33,8 @@ from streamd.site import Site
 _AT_ONCE = {"on_delay": 0.0, "off_delay": 0.0}
 _SAVE_CLOCKS_AFTER = 5 * SECOND
 _SENSOR_ALARMS = ("stale", "range", "rejected", "stuck", "sensor_fault")
+_UNHEARD = ""
+"""The detail of a rejection that only ends a held value, in its turn within a back-fill."""
 _MOST_BLAMED = 16
 """A broken message counts towards the `rejected` alarms of at most this many sensors."""
 
@@ -64,10 +69,38 @@ class Engine:
                 entry = (name, settings, settings.alarms.over(config.alarms))
                 for sensor in settings.sensors:
                     self._signals.setdefault(sensor, []).append(entry)
+        self._backfill = Backfill(saved, self._changes)
         self._restore(saved)
+        if self._backfill.is_open:
+            self._await_sensors()
+
+    @property
+    def data_time(self) -> Micros:
+        """The site's clock, which is NEVER before the first sample."""
+        return self._staleness.clock.now
 
     def ingest(self, inputs: Iterable[Input], now: Micros = 2**62) -> None:
         """Take samples. A sensor whose clock runs ahead of `now` makes no other one stale."""
+        backfill = self._backfill
+        if not backfill.is_open:
+            self._take(inputs, now)
+            return
+        for item in inputs:
+            if backfill.is_open:
+                backfill.add(item, now)
+                self._release(backfill.due())
+            else:
+                self._take((item,), now)
+
+    def _release(self, inputs: Iterable[tuple[Input, Micros]]) -> None:
+        for item, now in inputs:
+            if isinstance(item, Rejection) and item.detail == _UNHEARD and item.time is not None:
+                for sensor in self.channels.keys() & item.affects:
+                    self._end_value(sensor, item.time)
+            else:
+                self._take((item,), now)
+
+    def _take(self, inputs: Iterable[Input], now: Micros) -> None:
         channels, messages, touched = self.channels, self.messages, self._touched
         staleness, clock = self._staleness, self._staleness.clock
         for item in inputs:
@@ -113,8 +146,17 @@ class Engine:
             else:
                 self.samples += 1
 
-    def wait(self, elapsed: Micros, now: Micros) -> None:
-        """Let wall time pass. Call it only while connected and caught up."""
+    def wait(self, elapsed: Micros, now: Micros) -> bool:
+        """Let wall time pass, and return whether anything came of it.
+
+        Call it only while connected and caught up.
+        """
+        before = self._progress()
+        if self._backfill.waiting:
+            if not self._backfill.wait(elapsed):
+                return False
+            elapsed = self._backfill.quiet
+            self._release(self._backfill.close())
         self._staleness.wait(elapsed, now)
         self._unsaved_wait += elapsed
         if save := self._unsaved_wait >= _SAVE_CLOCKS_AFTER:
@@ -126,6 +168,53 @@ class Engine:
             if not any(c.held and self._staleness.is_unreachable(c.checks) for c in channels):
                 runner.framer.wait(elapsed)
             self._close_steps(runner, changed=save)
+        return self._progress() != before
+
+    def _progress(self) -> tuple[int, ...]:
+        frames = sum(len(runner.pending) for runner in self.runners.values())
+        return frames, len(self.messages), len(self._touched), len(self._backfill.waiting)
+
+    def apply(self, event: Event) -> None:
+        """Repeat a call that was kept. Raises UserError if it is a command that is refused."""
+        name, arguments = event
+        if name == "command":
+            self.obey(check_command(arguments[0]), arguments[1])
+        elif name == "wait":  # The wall time is kept only where it mattered.
+            self.wait(arguments[0], arguments[1] or max(self.data_time, 0))
+        elif name == "sparkplug":
+            self.note_sparkplug_link(up=arguments[0])
+        else:
+            calls: dict[str, Callable[..., object]] = {
+                "start": self._staleness.forget_waits,
+                "outage": self.note_outage,
+                "backlog": self.expect_backlog,
+                "end_value": self.end_value,
+                "connection": self.report_connection,
+                "shelves": self.expire_shelves,
+            }
+            calls[name](*arguments)
+
+    def obey(self, command: Command, now: Micros) -> None:
+        """Raises UserError if the command is refused."""
+        self.board.command(command, now)
+
+    def expire_shelves(self, now: Micros) -> None:
+        self.board.expire_shelves(now)
+
+    def expect_backlog(self, start: Micros, end: Micros) -> None:
+        """Put what comes next in order of time, as senders may have buffered it in an outage."""
+        self._backfill.expect(start, end)
+        self._await_sensors()
+
+    def _await_sensors(self) -> None:
+        """Wait for each live sensor that the others could make late or stale."""
+        self._backfill.await_sensors(
+            {
+                name: channel.window.newest
+                for name, channel in self.channels.items()
+                if (channel.runners or channel.checks.stale_after) and not channel.checks.silent
+            }
+        )
 
     def note_outage(self, start: Micros, end: Micros) -> None:
         """Note an outage, so that no sensor is blamed for the silence."""
@@ -135,11 +224,16 @@ class Engine:
         """Note whether Sparkplug is heard. While it is not, its sensors do not go stale."""
         self._staleness.note_sparkplug_link(up=up)
 
-    def end_value(self, sensor: str, time: Micros, *, final: bool = True) -> None:
-        """Stop holding a sensor's value, as it is not known to be the same after `time`.
+    def end_value(self, sensor: str, time: Micros) -> None:
+        """Stop holding a sensor's value, as it is not known to be the same after `time`."""
+        if self._backfill.waiting:
+            self._backfill.add(Rejection(Reason.OFFLINE, _UNHEARD, None, time, (sensor,)), time)
+            self._release(self._backfill.due())
+        elif sensor in self.channels:
+            self._end_value(sensor, time)
 
-        If `final`, that goes for every sample so far, even one with a later time stamp.
-        """
+    def _end_value(self, sensor: str, time: Micros, *, final: bool = True) -> None:
+        """If `final`, it goes for every sample so far, even one with a later time stamp."""
         channel = self.channels[sensor]
         if channel.conditioner.end_value():
             self._touched.add(sensor)
@@ -158,6 +252,7 @@ class Engine:
 
     def finish(self) -> None:
         """Close the open steps, at the end of a record."""
+        self._release(self._backfill.close())
         for runner in self.runners.values():
             self._close_steps(runner, everything=True)
 
@@ -230,7 +325,7 @@ class Engine:
             self._discover(name)  # A match of a wildcard may have a bad clock from the start.
         for each in rejection.unknown:
             if each in self.channels and time is not None:
-                self.end_value(each, time, final=rejection.is_final)
+                self._end_value(each, time, final=rejection.is_final)
         for each in (affects if len(affects) <= _MOST_BLAMED else ()) if name is None else (name,):
             if (channel := self.channels.get(each)) is None:
                 continue

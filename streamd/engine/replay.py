@@ -1,10 +1,11 @@
 """Driving the engine through a record, with every step run in this process."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
 
-from streamd.core.timebase import ALWAYS
+from streamd.core.errors import UserError
+from streamd.core.timebase import ALWAYS, rfc3339
 from streamd.engine.core import Engine
+from streamd.engine.events import Arrival, Event
 from streamd.engine.messages import Message
 from streamd.engine.steps import run_job
 from streamd.ingest.samples import Input, Reason, Sample
@@ -21,21 +22,72 @@ class Replay:
         """How many inputs were rejected for each reason, and the first one's cause."""
         self.failures: dict[str, str] = {}
         """The first error of each model that threw."""
+        self.refused: list[str] = []
+        """Why each command that was not obeyed was refused."""
         self.first, self.last = ALWAYS.end, ALWAYS.start
         self._models = site.models
 
-    def run(self, inputs: Iterable[Input]) -> Iterator[list[Message]]:
-        """Yield the messages in batches. The end of the record closes the open steps."""
-        engine, stream = self.engine, iter(inputs)
+    def run(
+        self,
+        inputs: Iterable[Input | Arrival | Event],
+        commands: Sequence[Event] = (),
+        *,
+        finish: bool = True,
+    ) -> Iterator[list[Message]]:
+        """Yield the messages in batches. With `finish`, the record's end closes the open steps.
+
+        Each of the `commands` is obeyed once the samples up to its time have been taken.
+        """
+        waiting = sorted(commands, key=lambda event: event.arguments[1])[::-1]
         # With stepped models, results follow each sample, so that all come out in time order.
-        while batch := list(islice(stream, 1 if self._models else _BATCH)):
-            if times := [item.time for item in batch if isinstance(item, Sample)]:
-                self.first, self.last = min(self.first, *times), max(self.last, *times)
-            engine.ingest(batch)
+        size = 1 if self._models or commands else _BATCH
+        engine = self.engine
+        batch: list[Input] = []
+        for item in inputs:
+            sample = item.sample if type(item) is Arrival else item
+            if isinstance(sample, Sample):
+                if sample.time > self.last:
+                    if commands:
+                        yield from self._obey(waiting, sample.time - 1)
+                    self.last = sample.time
+                if sample.time < self.first:
+                    self.first = sample.time
+            if isinstance(item, (Arrival, Event)):
+                engine.ingest(batch)
+                yield from self._results()
+                self._apply(item)
+            else:
+                batch.append(item)
+                if len(batch) < size:
+                    continue
+                engine.ingest(batch)
+            batch.clear()
             if engine.ready or engine.messages or engine.rejections:
                 yield from self._results()
-        engine.finish()
+        engine.ingest(batch)
+        if finish:
+            engine.finish()
         yield from self._results()
+        if commands:
+            yield from self._obey(waiting, self.last)
+        self.refused += [f"{rfc3339(e.arguments[1])}: the data ends before it" for e in waiting]
+
+    def _obey(self, waiting: list[Event], time: int) -> Iterator[list[Message]]:
+        """Obey the commands up to a time of the data, which also ends their shelving."""
+        while waiting and waiting[-1].arguments[1] <= time:
+            self.engine.expire_shelves(waiting[-1].arguments[1])
+            self._apply(waiting.pop())
+        self.engine.expire_shelves(time)
+        yield from self._results()
+
+    def _apply(self, item: Arrival | Event) -> None:
+        if isinstance(item, Arrival):
+            self.engine.ingest([item.sample], item.now)
+            return
+        try:
+            self.engine.apply(item)
+        except UserError as error:
+            self.refused.append(f"{rfc3339(item.arguments[1])}: {error}")
 
     def _results(self) -> Iterator[list[Message]]:
         engine = self.engine

@@ -83,6 +83,11 @@ class StalenessMonitor:
                 checks.fall_silent(now)
                 self._changed(checks.name)
 
+    def forget_waits(self) -> None:
+        """Forget what is not saved, as a restart does."""
+        self._waited = self._waited_for_sparkplug = 0
+        self._outage, self._sparkplug_up, self._sparkplug_outage = None, True, (NEVER, NEVER)
+
     def note_outage(self, start: Micros, end: Micros) -> None:
         """Note that nothing could be heard between two wall times."""
         if self._outage and self._outage.start <= self.clock.newest < self._outage.end:

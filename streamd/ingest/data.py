@@ -11,6 +11,7 @@ from pathlib import Path
 from streamd.config.settings import Config
 from streamd.core.timebase import ALWAYS, Period
 from streamd.ingest.captures import is_capture, read_captures
+from streamd.ingest.exported import for_exports
 from streamd.ingest.files import DataFile
 from streamd.ingest.samples import Input, Rejection
 from streamd.ingest.tables.names import Catalog
@@ -53,6 +54,7 @@ def _read(
         files = [DataFile(path, config.data.encoding, cleanup) for path in paths]
         captures = [file for file in files if is_capture(file)]
         tables = [file for file in files if file not in captures]
+        config = for_exports(config, tables)
         catalog = Catalog(config.sensors)
         spool = cleanup.enter_context(Spool(catalog))
         meter = _Meter(sum(file.size for file in tables), report)

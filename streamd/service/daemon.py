@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
@@ -13,6 +13,8 @@ from streamd.core.plain import Plain
 from streamd.core.timebase import from_seconds
 from streamd.engine.core import Engine
 from streamd.engine.messages import Body, Message
+from streamd.history.reader import History
+from streamd.history.variables import Variables
 from streamd.ingest.router import Router
 from streamd.service import http, systemd
 from streamd.service.dispatch import Dispatcher
@@ -24,6 +26,7 @@ from streamd.service.metrics import Scrape
 from streamd.service.notify.courier import Notifier
 from streamd.service.outages import OutageAlarm
 from streamd.service.preflight import check_runnable
+from streamd.service.retained import correct_retained_alarms
 from streamd.service.sessions import MainSession, SparkplugSession
 from streamd.service.store import Store, StoreError, StoreLocked
 from streamd.service.telemetry import Telemetry
@@ -34,6 +37,9 @@ from streamd.web.status.views import Views
 
 _TICK = 0.1
 _SATURATED = 0.5
+_PAGE_SLACK = 2
+"""The history's batches take at most this many times their size in the store."""
+_CHECK_RETAINED_AFTER = 15.0
 _FIXED_AT_START = ("state_dir", "http", "workers")
 
 
@@ -84,7 +90,7 @@ class Daemon:
         self._notifier = Notifier(self.ledger, self._spawn)
         self._warned: set[tuple[str, str]] = set()
         self.views = Views(self)
-        self.ledger.observers += [self.telemetry.observe, self._log_alarms, self.views.observe]
+        self.ledger.observers += [self.telemetry.observe, self._log_alarms]
         self._configure()
 
     @property
@@ -94,6 +100,13 @@ class Daemon:
     @property
     def engine(self) -> Engine:
         return self.ledger.engine
+
+    @property
+    def variables(self) -> Variables:
+        return self.ledger.variables
+
+    def history(self) -> Callable[[], History]:
+        return self.ledger.keeper.reader()
 
     def service_status(self) -> dict[str, Plain]:
         telemetry, store = self.telemetry, self.ledger.store
@@ -107,6 +120,7 @@ class Daemon:
             "rejected": {reason.value: n for reason, n in telemetry.rejected.items() if n},
             "outbox": store.waiting,
             "store_bytes": store.used(),
+            "history_problem": self.ledger.keeper.problem,
         }
 
     def newest_estimate(self, model: str) -> Body | None:
@@ -136,6 +150,7 @@ class Daemon:
         await self._update_links()
         self._spawn(self._beat())
         self._spawn(self._reload_when_asked())
+        self._spawn(self._check_retained_alarms())
         systemd.notify("READY=1")
         try:
             await self._stop
@@ -146,6 +161,11 @@ class Daemon:
             self.ledger.commit()
             await self.session.say_goodbye()
             self.ledger.commit()
+            if not self.ledger.failure:
+                self.ledger.keeper.flush()
+                self.ledger.commit()
+                with suppress(StoreError):
+                    self.ledger.store.shrink(spare=0)
         finally:
             self.ledger.close()
             await self._cancel(*self._tasks)
@@ -203,13 +223,27 @@ class Daemon:
         engine.note_sparkplug_link(up=self._sparkplug is None or self._sparkplug.is_listening)
         if listened and self.session.is_listening and self.intake.is_clear:
             engine.wait(from_seconds(listened), now)
-        engine.board.expire_shelves(now)
+        engine.expire_shelves(now)
         self.intake.work()
         self.ledger.commit()
         if not self.ledger.failure:
             self._notifier.tick()
             with suppress(StoreError):
                 self.ledger.store.shrink()
+
+    async def _check_retained_alarms(self) -> None:
+        """Check them once for each connection, as the broker too may have been restored."""
+        checked, has_run = None, bool(self.ledger.recall("subscriptions"))
+        while True:
+            await asyncio.sleep(_TICK)
+            session, connection = self.session, self.session.connection
+            if connection and session.ready and session.is_listening and connection is not checked:
+                # With no earlier run known to either side, it can wait for the next round.
+                if has_run or connection.session_present:
+                    checked = connection
+                    await correct_retained_alarms(self.ledger, session.settings)
+                has_run = True
+                await asyncio.sleep(_CHECK_RETAINED_AFTER)
 
     def _warn_of_limits(self) -> None:
         for link in self._links:
@@ -221,7 +255,7 @@ class Daemon:
     def _check_limits(self) -> None:
         limits, problem = self.site.config.limits, None
         pending = sum(len(runner.pending) for runner in self.engine.runners.values())
-        if self.ledger.store.used() > limits.disk:
+        if self.ledger.store.used() - _PAGE_SLACK * self.ledger.keeper.waiting_bytes > limits.disk:
             problem = f"the store has reached limits.disk ({limits.disk} bytes)"
         elif pending > limits.pending_steps:
             problem = f"more than limits.pending_steps ({limits.pending_steps}) wait for a worker"

@@ -136,7 +136,7 @@ class Intake:
             if message.retain:
                 raise UserError("it is retained, and would be obeyed again at every start")
             command = parse_command(bytes(message.payload))
-            self._ledger.engine.board.command(command, wall_clock())
+            self._ledger.engine.obey(command, wall_clock())
         except UserError as error:
             self._throttle.warn("command", "command ignored", reason=str(error)[:500])
         else:

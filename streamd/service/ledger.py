@@ -9,10 +9,12 @@ from paho.mqtt.client import MQTTMessage
 
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.state import Changes, Key, Saved
-from streamd.engine.core import Engine
 from streamd.engine.messages import Message
+from streamd.history import batch, variables
+from streamd.history.recorder import RecordedEngine
 from streamd.service import plain_topics
 from streamd.service.connection import Connection
+from streamd.service.keeper import Keeper
 from streamd.service.logs import log
 from streamd.service.notify import notices
 from streamd.service.outbox import Outbox
@@ -20,6 +22,7 @@ from streamd.service.store import Outgoing, Store, StoreError
 from streamd.site import Site
 
 _SECTION = "service"
+_OWN_SECTIONS = (_SECTION, plain_topics.SECTION, notices.SECTION, variables.SECTION, batch.SECTION)
 # Group-commit delay. It is cut short when a broker's window of 20 may be about to fill.
 _GROUP_SECONDS = 0.005
 _GROUP_SIZE = 16
@@ -43,16 +46,19 @@ class Ledger:
         self._timer: asyncio.TimerHandle | None = None
         self._committed = 0.0
         self._closed = False
+        batches = {key: record for key, record in store.load().items() if key[0] == batch.SECTION}
+        self.keeper = Keeper(store.path.parent, site.config, batches)
         self.load(site)
 
     def load(self, site: Site) -> None:
         """Start an engine from what is on disk: the one way in, for a start and a reload alike."""
         records = self.store.load()
-        sections = (_SECTION, plain_topics.SECTION, notices.SECTION)
-        own = {k: records.pop(k) for k in list(records) if k[0] in sections}
-        engine = Engine(site, records)
+        own = {k: records.pop(k) for k in list(records) if k[0] in _OWN_SECTIONS}
+        engine = RecordedEngine(site, records)
         self.site, self.engine, saved = site, engine, Saved(own)
         self._notes = {name: saved.take(_SECTION, name) for name in saved.names(_SECTION)}
+        self.variables = variables.Variables(site, engine, saved, self._changes)
+        self.keeper.configure(site.config)
         self._plain = plain_topics.PlainTopics(saved, self._changes)
         self.notices.load(site, saved, (alarm.body() for alarm in engine.board.alarms.values()))
         if not site.config.mqtt.plain_topics:
@@ -85,6 +91,8 @@ class Ledger:
         if self._timer:
             self._timer.cancel()
         self._timer, started = None, time.monotonic()
+        if not self.failure:
+            self.keeper.tend()
         self._gather()
         if self._records or self._outgoing or self.outbox.delivered:
             try:
@@ -117,7 +125,18 @@ class Ledger:
         self._messages += messages
         self.notices.observe(messages)
         self._records |= self.engine.take_changes()
+        self.variables.record(messages, self.engine.batch)
         self._records |= self._changes.collect()
+        self._keep_history()
+
+    def _keep_history(self) -> None:
+        """The passing of time alone is no reason to write, so it waits for the next change."""
+        kept = self.engine.batch
+        only_waits = len(kept) == len(kept.events) and all(e[1] == "wait" for e in kept.events)
+        if not only_waits or (len(kept) and self._records and not self.failure):
+            self.keeper.keep(kept)
+            self.engine.batch = batch.Batch()
+        self._records |= self.keeper.take_changes()
 
     def _release(self) -> None:
         for connection, message in self._unacknowledged:

@@ -102,6 +102,8 @@ def _daemon(ledger: Ledger, telemetry: Telemetry, paused: bool) -> Iterator[Metr
     yield _counter("publish_refused", "Messages that the broker refused.", outbox.refused)
     yield _gauge("outbox_messages", "Results on disk that wait for the broker.", store.waiting)
     yield _gauge("store_bytes", "Size of the data in the store.", store.used())
+    failing = ledger.keeper.problem is not None
+    yield _gauge("history_failing", "1 while the history cannot be written.", failing)
     yield _gauge("intake_paused", "1 while no samples are taken or acknowledged.", paused)
     yield _counter("worker_deaths", "Workers that died in a step.", telemetry.worker_deaths)
     yield _counter("reloads", "Reloads of the config.", reloads, "outcome")

@@ -40,6 +40,7 @@ class MainSession(Link):
         self._marker: tuple[bytes, float] | None = None
         self._offered: dict[str, str] = {}
         self._noted = 0
+        self._expected_on: Connection | None = None
 
     @property
     def is_listening(self) -> bool:
@@ -59,8 +60,10 @@ class MainSession(Link):
         return self._offered | {name: cost for name, cost in met.items() if cost}
 
     def received(self, connection: Connection, messages: list[MQTTMessage]) -> None:
+        self._expect_backlog(connection)
         if (stalled := connection.take_stall()) and self._behind_since is None:
             self._marker, self._behind_since = None, from_seconds(stalled)
+            self._ledger.engine.expect_backlog(self._behind_since, wall_clock())
         if self._behind_since is None and (now := wall_clock()) > self._noted + SECOND:
             self._noted = now
             self._ledger.note("heard", now)
@@ -130,7 +133,14 @@ class MainSession(Link):
         if not await outbox.settle(1.0):
             connection.abort("no answer")  # Then the broker sends the will.
 
+    def _expect_backlog(self, connection: Connection) -> None:
+        """Tell the engine once for each connection. Its first message may come with the login."""
+        if connection is not self._expected_on and self._behind_since is not None:
+            self._ledger.engine.expect_backlog(self._behind_since, wall_clock())
+        self._expected_on = connection
+
     def _resume(self, connection: Connection) -> None:
+        self._expect_backlog(connection)
         engine, now = self._ledger.engine, wall_clock()
         if (since := self._behind_since or self._ledger.recall("heard")) is not None:
             engine.note_outage(since, now)

@@ -15,6 +15,7 @@ from zlib import crc32
 
 from streamd.core.errors import RunError, UserError
 from streamd.core.state import Key
+from streamd.history.reader import STATE_FILE
 
 FORMAT = 1
 _APPLICATION = int.from_bytes(b"strd")
@@ -58,7 +59,7 @@ class StoreLocked(UserError):
 class Store:
     def __init__(self, folder: Path) -> None:
         """Raises RunError if a later try may succeed, and otherwise UserError."""
-        self.path = folder / "streamd.db"
+        self.path = folder / STATE_FILE
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = _lock(folder / "lock")
@@ -126,11 +127,11 @@ class Store:
             "page_size"
         )
 
-    def shrink(self) -> None:
-        """Give back some of the room that a delivered backlog has left."""
+    def shrink(self, spare: int = 2000) -> None:
+        """Give back some of the room that a delivered backlog has left, beyond `spare` pages."""
         try:
-            if self._pragma("freelist_count") > 2000:
-                self._db.executescript("PRAGMA incremental_vacuum(1000)")
+            if self._pragma("freelist_count") > spare:
+                self._db.executescript(f"PRAGMA incremental_vacuum({spare // 2})")
         except sqlite3.Error as error:
             raise StoreError(f"{self.path}: {error}") from error
 

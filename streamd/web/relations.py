@@ -6,6 +6,7 @@ from typing import Generic, Protocol, TypeVar, get_args
 from streamd.config.alarms import Severity
 from streamd.config.settings import Config
 from streamd.core.plain import Plain
+from streamd.history.variables import Variable
 from streamd.web.traces import Trace
 
 URGENCY: dict[str, int] = {name: rank for rank, name in enumerate(reversed(get_args(Severity)))}
@@ -53,11 +54,11 @@ class Gauges:
                     for variable, sensors in measure.items()
                 }
 
-    def of(self, trace: Trace) -> tuple[str, ...]:
+    def of(self, trace: Trace | Variable) -> tuple[str, ...]:
         named = self.named.get(trace.model)
         return (trace.name,) if named is None else named.get(trace.name, ())
 
-    def describe(self, trace: Trace) -> dict[str, Plain]:
+    def describe(self, trace: Trace | Variable) -> dict[str, Plain]:
         """Return what the heading of a variable's chart says."""
         sensors = [sensor for sensor in self.of(trace) if sensor != trace.name]
         return {

@@ -28,8 +28,11 @@ def command(
     config: ConfigPath,
     model: Annotated[str, typer.Argument(metavar="MODEL", help="The name of a model in it.")],
     data: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", help="History. For arx, one event a file.")
-    ],
+        list[Path] | None,
+        typer.Argument(
+            metavar="[DATA...]", help="Default: the kept history. For arx, one event a file."
+        ),
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="For the key `fitted`.")
     ] = None,
@@ -56,6 +59,8 @@ def command(
 
     from streamd.cli.outputs import claim
     from streamd.fitting.request import FitRequest
+    from streamd.history.reader import History
+    from streamd.history.recording import KeptRecording
     from streamd.ingest.recording import Recording
     from streamd.site import load_site
 
@@ -71,7 +76,11 @@ def command(
     for option, given in (files | {"--json": json, "--select": select}).items():
         if given and option not in _OPTIONS[kind]:
             raise UserError(f"{option}: does not apply to '{model}', whose kind is {kind}")
-    recording = Recording(data, period_of(start, until, site.config))
+    period = period_of(start, until, site.config)
+    recording = (
+        Recording(data, period) if data else KeptRecording.of(History.of(site.config, warn), period)
+    )
+    data = list(recording.paths)
     with claim(files, site, data) as (fitted_file, page, inp, table), np.errstate(all="ignore"):
         fit, options = import_module(f"streamd.fitting.{kind}").fit, {}
         if kind == "arx":

@@ -30,7 +30,10 @@ class Only(StrEnum):
 
 def command(
     config: ConfigPath,
-    data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Tables or captures.")],
+    data: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[DATA...]", help="Tables or captures. Default: the kept history."),
+    ] = None,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the estimates as a table.")
     ] = None,
@@ -45,14 +48,21 @@ def command(
         Only | None,
         typer.Option(help="Print only alarms, and skip the work that serves only estimates."),
     ] = None,
+    commands: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.jsonl", help="Operators' commands, each with a time."),
+    ] = None,
     start: From = None,
     until: Until = None,
 ) -> None:
     """Run recorded data through the engine, and print each message as a line of JSON."""
     from streamd.cli.outputs import claim
     from streamd.cli.replay.alarm_table import alarm_table
+    from streamd.cli.replay.commands import read_commands
     from streamd.cli.replay.table import Table
     from streamd.engine.replay import Replay
+    from streamd.history.reader import History
+    from streamd.history.streams import as_it_came
     from streamd.ingest.data import read_data
     from streamd.models.workload import Times, slow_replays
     from streamd.site import load_site
@@ -68,7 +78,14 @@ def command(
     period, replay = period_of(start, until, site.config), Replay(site, alarms_only=bool(only))
     wanted = {"--csv": csv, "--report": report, "--alarms": alarms}
     episodes = Episodes(keep_all=bool(alarms))
-    with claim(wanted, site, data) as (csv_file, report_file, alarm_file):
+    orders = read_commands(commands, site.config) if commands else []
+    history = None if data else History.of(site.config, warn)
+    data = [history.path] if history else data or []
+    with claim(wanted, site, [*data, *filter(None, [commands])]) as (
+        csv_file,
+        report_file,
+        alarm_file,
+    ):
         table, record = Table(csv_file) if csv_file else None, None
         if report_file:
             from streamd.web.report.document import render
@@ -76,9 +93,14 @@ def command(
 
             record = ReplayLog(site, episodes)
         observers = [each.observe for each in (table, record or episodes) if each]
-        with _progress_bar(data) as progress:
-            inputs = read_data(site.config, data, progress, period, forecast)
-            batches = replay.run(record.follow(inputs) if record else inputs)
+        with _progress_bar([] if history else data) as progress:
+            if history:
+                inputs = as_it_came(history, site.config, period)
+            else:
+                inputs = read_data(site.config, data, progress, period, forecast)
+            # The steps that are open at the history's end are still open in the daemon.
+            finish = not history or bool(until)
+            batches = replay.run(record.follow(inputs) if record else inputs, orders, finish=finish)
             if not _print(batches, observers, any(wanted.values())):
                 return
         if table and replay.engine.samples:
@@ -137,6 +159,8 @@ def _summarise(replay: "Replay", episodes: "Episodes", files: list[Path], has_pe
     engine = replay.engine
     for reason, (count, first) in replay.rejected.items():
         print(f"rejected as {reason}: {count}; the first: {printable(first)}", file=sys.stderr)
+    for cause in replay.refused:
+        warn(f"a command was not obeyed: {cause}")
     if not engine.samples:
         names = ", ".join(map(str, files))
         when = " between --from and --until" if has_period else ""

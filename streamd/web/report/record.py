@@ -2,27 +2,27 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 from streamd.config.sensor import declared_name
 from streamd.core.intervals import LARGEST
 from streamd.core.plain import Plain
 from streamd.core.timebase import SECOND
 from streamd.engine.messages import Message
-from streamd.ingest.samples import Input, Sample
+from streamd.ingest.samples import Sample
 from streamd.site import Site
 from streamd.web.envelope import encode
 from streamd.web.relations import URGENCY, Concerns, Gauges
 from streamd.web.report.episodes import Episodes, Lane
 from streamd.web.report.series import MOST_BUCKETS, DownsampledSeries
-from streamd.web.traces import Trace
+from streamd.web.traces import READINGS, Trace
 
+T = TypeVar("T")
 MOST_PLOTS = 1000
 MOST_LANES = 40
 _BUCKETS_IN_FILE = 64_000
 _FEWEST_BUCKETS = 40
 _READINGS_BUDGET = 50 * 10**6
-_READINGS = "readings/"
-"""This stands in place of a model's name, which cannot hold a slash."""
 _SPANS_IN_FILE = 40_000
 
 
@@ -36,14 +36,14 @@ class ReplayLog:
         self.qualities: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """How many estimates of each quality each model gave."""
 
-    def follow(self, inputs: Iterable[Input]) -> Iterator[Input]:
+    def follow(self, inputs: Iterable[T]) -> Iterator[T]:
         """Pass the inputs on, noting their readings."""
-        config, traces = self.site.config, self.readings.models.setdefault(_READINGS, {})
+        config, traces = self.site.config, self.readings.models.setdefault(READINGS, {})
         for item in inputs:
             if isinstance(item, Sample) and abs(item.value) < LARGEST:
                 if (trace := traces.get(item.sensor)) is None:
                     sensor = config.sensors.get(declared_name(config.sensors, item.sensor) or "")
-                    trace = Trace(_READINGS, item.sensor, sensor.unit if sensor else None, True)
+                    trace = Trace(READINGS, item.sensor, sensor.unit if sensor else None, True)
                     self.readings.admit(traces.setdefault(item.sensor, trace))
                 self.readings.add_reading(trace, item.time / SECOND, item.value)
             yield item
@@ -102,7 +102,7 @@ class ReplayLog:
         for place, trace in enumerate(traces):
             waiting = len(traces) - place
             share = _FEWEST_BUCKETS + (left - _FEWEST_BUCKETS * waiting) // min(waiting, 30)
-            series = self.readings if trace.model == _READINGS else self.series
+            series = self.readings if trace.model == READINGS else self.series
             envelope, _ = series.envelope(trace, min(share, MOST_BUCKETS))
             left -= len(envelope)
             plots.append(gauges.describe(trace) | {"envelope": encode(envelope)})

@@ -116,7 +116,7 @@ class Chart {
     const { name, sensors, model, unit, envelope, latest, newest, labels } = variable;
     const columns = decodeEnvelope(envelope);
     Object.assign(this, { alarms, columns, unit, labels, latest: latest && decodeEnvelope(latest) });
-    this.period = widened(period ?? [columns.start[0], columns.end.at(-1)]);
+    this.period = widened(period ?? [columns.start[0] ?? newest, columns.end.at(-1) ?? newest]);
     const facts = [sensors.join(", "), unit].filter(Boolean).join(" · ");
     // A variable that has fallen behind the rest must not look live.
     const [start, end] = this.period;

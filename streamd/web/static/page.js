@@ -24,10 +24,10 @@ class Listing {
 
   async refresh() {
     const [turn, { query, page }] = [++this.asked, this.pager];
-    const answer = await ask(this.route, { q: query, page });
+    const answer = await ask(this.route, { q: query, page, ...this.choices?.() });
     if (turn !== this.asked || !calendar) return;
     this.pager.show(answer);
-    this.show(answer.rows, query ? "Nothing matches." : this.empty);
+    this.show(answer.rows, query ? "Nothing matches." : this.empty, answer);
   }
 }
 
@@ -63,12 +63,14 @@ function sensorHealth({ alarms, time }) {
   return alarms.map((alarm) => badge(alarm, words(alarm.kind) + (alarm.state === "shelved" ? ", shelved" : "")));
 }
 
-const trends = new Listing("variables", "Find a variable", "No estimate yet.", (variables, note) => {
+const trends = new Listing("variables", "Find a variable", "No estimate yet.", (variables, note, { period }) => {
   bookmark(trends.pager.query);
   const spans = ({ severity, start, end }) => ({ severity, spans: [[start, end ?? Infinity]] });
-  charts.show(variables.map((each) => ({ ...each, newest })), (variable) => variable.alarms.map(spans));
+  charts.show(variables.map((each) => ({ ...each, newest: period ? undefined : newest })), (variable) => variable.alarms.map(spans), period);
   Object.assign(byId("variables").querySelector(".note"), { hidden: variables.length > 0, textContent: note });
 });
+
+trends.choices = () => Object.fromEntries(["from", "days"].map((name) => [name, byId(name).value]).filter(([, value]) => value));
 
 const listings = [
   trends,
@@ -103,7 +105,8 @@ const listings = [
 
 /** The address holds the choice of trends, so that it can be kept and passed on. */
 function bookmark(query) {
-  const search = query ? `?${new URLSearchParams({ trends: query })}` : "";
+  const chosen = String(new URLSearchParams({ ...(query && { trends: query }), ...trends.choices() }));
+  const search = chosen && `?${chosen}`;
   if (search !== location.search) history.replaceState(null, "", location.pathname + search);
 }
 
@@ -163,6 +166,14 @@ async function refresh() {
 
 byId("variables").append(legend());
 trends.pager.input.value = new URLSearchParams(location.search).get("trends") ?? "";
+for (const name of ["from", "days"]) {
+  byId(name).value = new URLSearchParams(location.search).get(name) ?? "";
+  byId(name).addEventListener("change", () => {
+    if (name === "days" && !byId("days").value) byId("from").value = "";
+    if (byId("from").value) byId("days").value ||= "1";
+    trends.refresh().catch(showSilence);
+  });
+}
 document.addEventListener("click", ({ target }) => {
   if (target.dataset?.find) findTrends(target.dataset.find);
 });

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib.resources import files
+from inspect import isawaitable
 from pathlib import PurePath
 
 import orjson
@@ -57,6 +58,8 @@ def _json(views: Views, view: Callable[[Query], Plain]) -> Handler:
         views.follow_reload()
         try:
             status, answer = 200, view(Query.parse(request.query))
+            if isawaitable(answer):
+                answer = await answer
         except UserError as error:
             status, answer = 400, {"error": str(error)}
         body = orjson.dumps(answer, option=JSON_OPTIONS)

@@ -10,15 +10,13 @@ from streamd.core.plain import Plain
 from streamd.core.timebase import SECOND, Micros
 from streamd.engine.channel import Channel
 from streamd.engine.clock import NEVER
-from streamd.engine.messages import Message
-from streamd.web.envelope import encode, envelope_of, thin
+from streamd.history.variables import Variable
 from streamd.web.relations import URGENCY, Concerns, Gauges, other_suspects
-from streamd.web.status.history import RecentTraces
+from streamd.web.status.charts import Charts
 from streamd.web.status.listing import Query
 from streamd.web.status.source import StatusSource
-from streamd.web.traces import Trace, epoch_seconds
+from streamd.web.traces import READINGS, epoch_seconds
 
-_BUCKETS = 300
 _MOST_SUSPECTS = 8
 _ATTENTION = {"unacknowledged": 0, "acknowledged": 1, "returned-unacknowledged": 2, "shelved": 3}
 _CALM = len(URGENCY) + 1
@@ -31,13 +29,8 @@ class Views:
     def __init__(self, source: StatusSource) -> None:
         self._source = source
         self._started = time.time()
-        self._history = RecentTraces()
-        self._facts: dict[str, Plain] = {}
+        self._charts = Charts()
         self._configure()
-
-    def observe(self, messages: list[Message]) -> None:
-        self.follow_reload()
-        self._history.observe(messages)
 
     def follow_reload(self) -> None:
         if self._engine() is not self._source.engine:
@@ -50,26 +43,6 @@ class Views:
         self._gauges = Gauges(site.config)
         layouts = ((name, model.layout()) for name, model in site.models.items())
         self.layouts: dict[str, Plain] = {name: layout for name, layout in layouts if layout}
-        facts = {
-            name: (
-                repr(site.config.models[name]),
-                model.source_digest(),
-                [sensor.unit for sensor in engine.runners[name].framer.sensors.values()],
-            )
-            for name, model in site.models.items()
-        }
-        edited = {name for name, before in self._facts.items() if facts.get(name) != before}
-
-        def goes_on(trace: Trace) -> bool:
-            if trace.model in self._facts:
-                return trace.model not in edited
-            channel = engine.channels.get(trace.name)
-            if channel is None or (channel.checks.settings.unit or None) != trace.unit:
-                return False
-            return any(each.signal.model == trace.model for each in channel.signals)
-
-        self._history.keep(goes_on)
-        self._facts = facts
 
     def summary(self, _: Query) -> Plain:
         site, engine, alarms = self._source.site, self._source.engine, self._alarms()
@@ -128,7 +101,7 @@ class Views:
             return {
                 "name": name,
                 "kind": settings[name].kind,
-                "variables": len(self._history.models.get(name, ())),
+                "variables": len(self._source.variables.models.get(name, ())),
                 "time": newest and epoch_seconds(newest["time"]),
                 # The last message of a signal model speaks for one of its sensors only.
                 "quality": newest["quality"] if newest and name in runners else None,
@@ -137,14 +110,14 @@ class Views:
 
         return query.answer(query.select(settings, str), 10, row)
 
-    def variables(self, query: Query) -> Plain:
+    async def variables(self, query: Query) -> Plain:
         """First what is named exactly, then what an alarm points at, then what is measured."""
         gauges, alarms = self._gauges, self._alarms()
         shown = Concerns(a for a in alarms if a.active or a.state == "returned-unacknowledged")
         terms = [query.text, *query.terms] if query.text else []
         named = {term: place for place, term in enumerate(terms, -len(terms))}
 
-        def interest(trace: Trace) -> int:
+        def interest(trace: Variable) -> int:
             sensors = gauges.of(trace)
             names = (trace.name, trace.name.partition("/")[2], *sensors) if named else ()
             if not named.keys().isdisjoint(names):
@@ -154,20 +127,33 @@ class Views:
             pointing = [alarm for name in sensors for alarm in shown.by_sensor.get(name, ())]
             return min([URGENCY[a.severity] if a.active else len(URGENCY) for a in pointing])
 
-        def row(trace: Trace) -> Plain:
-            self._history.watch(trace)
-            envelope = envelope_of(trace.table())
-            return gauges.describe(trace) | {
-                "envelope": encode(thin(envelope, _BUCKETS)[0]),
-                "latest": encode(envelope[-1:]),
-                "alarms": [_span(alarm) for alarm in shown.about(trace.model, gauges.of(trace))],
-            }
-
         found = query.select(
-            self._history, lambda t: f"{t.model} {t.name} {' '.join(gauges.of(t))}"
+            self._source.variables, lambda v: f"{v.model} {v.name} {' '.join(gauges.of(v))}"
         )
+        found += self._bare_sensors(terms, found)
         found.sort(key=interest)
-        return query.answer(found, 4 if self.layouts else 6, row)
+        answer = query.answer(found, 4 if self.layouts else 6, lambda variable: variable)
+        config, chosen = self._source.site.config, answer["rows"]
+        period = query.period(config.timezone, self._source.engine.data_time)
+        charts = await self._charts.draw(self._source.history(), config, chosen, period)
+        rows = [
+            gauges.describe(each)
+            | chart
+            | {"alarms": [_span(alarm) for alarm in shown.about(each.model, gauges.of(each))]}
+            for each, chart in zip(chosen, charts, strict=True)
+        ]
+        return answer | {"rows": rows, "period": period and [end / SECOND for end in period]}
+
+    def _bare_sensors(self, names: list[str], found: list[Variable]) -> list[Variable]:
+        """Return a chart of the readings of each named sensor that no variable shows."""
+        channels = self._source.engine.channels
+        wanted = [name for name in dict.fromkeys(names) if name in channels]
+        shown = {sensor for each in found for sensor in self._gauges.of(each)} if wanted else ()
+        return [
+            Variable(READINGS, name, channels[name].checks.settings.unit, True, 0, name)
+            for name in wanted
+            if name not in shown and channels[name].window.times
+        ]
 
     def _alarms(self) -> list[Alarm]:
         return [a for a in self._source.engine.board.alarms.values() if a.state != "normal"]

@@ -62,6 +62,12 @@ def test_an_operator_follows_an_alarm_and_sees_the_daemon_go(tmp_path, browser):
         expect(page.locator("figcaption")).to_contain_text("until 2026-01-01 05:30:00")
         page.reload()
         expect(page.locator("figcaption b")).to_have_text(["rooms/r17"])
+        page.locator("#from").fill("2025-12-31")
+        expect(page.locator(".chart path.readings")).to_have_count(0)
+        page.locator("#from").fill("2026-01-01")
+        page.reload()
+        expect(page.locator(".chart text", has_text="12:00")).to_have_count(1)
+        expect(page.locator(".chart path.readings")).to_have_count(1)
 
         command = {"action": "acknowledge", "kind": "range", "subject": "<script>"}
         client.publish("streamd/command", command)

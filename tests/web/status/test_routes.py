@@ -68,7 +68,10 @@ def with_site(config):
             async with serving(folder, config) as site:
                 await scenario(site)
 
-        return lambda tmp_path: asyncio.run(run(tmp_path))
+        def test(tmp_path):
+            asyncio.run(run(tmp_path))
+
+        return test
 
     return decorate
 
@@ -165,3 +168,30 @@ async def test_routes_only_read_and_explain_a_bad_request(site):
         response = await site.client.get(f"/api/{route}")
         assert response.status == 400
         assert cause in (await response.json())["error"]
+
+
+def test_charts_outlast_a_restart_and_show_a_day_of_the_plants_calendar(tmp_path):
+    config = ROOMS + "timezone: Asia/Tokyo"
+
+    async def scenario():
+        async with serving(tmp_path, config) as site:
+            site.feed(("rooms/a", 3600 * hour, 20 + hour / 100) for hour in range(40))
+            site.ledger.keeper.flush()
+            site.feed(("rooms/a", 3600 * hour, 20 + hour / 100) for hour in range(40, 240))
+            site.feed([("boiler", 0, 61.5)])
+        async with serving(tmp_path, config) as site:
+            (row,) = (await site.ask("variables"))["rows"]
+            assert len(columns(row["envelope"])["start"]) == 240
+            for day, first in [("2026-01-02", 15), ("2026-01-03", 39)]:
+                (row,) = (await site.ask("variables", **{"from": day}))["rows"]
+                drawn, hours = columns(row["envelope"]), range(first, first + 24)
+                assert drawn["start"].tolist() == [START + 3600 * hour for hour in hours]
+                assert drawn["measured_min"] == pytest.approx([20 + hour / 100 for hour in hours])
+            (row,) = (await site.ask("variables", q="boiler"))["rows"]
+            assert columns(row["envelope"])["measured_min"].tolist() == [61.5]
+            (row,) = (await site.ask("variables", **{"from": "0001-01-01"}))["rows"]
+            assert row["envelope"] == {}
+            for wrong in ("from=Tuesday", "days=32"):
+                assert (await site.client.get(f"/api/variables?{wrong}")).status == 400
+
+    asyncio.run(scenario())
