@@ -35,10 +35,12 @@ def initialised(folder, *data, settings=None):
 
 
 def episodes_in(messages):
-    """Pair each raising of an alarm other than `stale` with its clearing, or with infinity."""
+    """Pair each raising of an alarm, but for silence, with its clearing or with infinity."""
     standing, ended = {}, []
     for _, body in messages:
         if not body or body.get("kind", "stale") == "stale":
+            continue
+        if body["kind"] == "event" and "sensors fell silent together" in body["message"]:
             continue
         key, time = (
             (body["kind"], body["subject"]),

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
-from itertools import islice
+from itertools import count, islice
 
+from streamd.alarms import grouping
 from streamd.alarms.commands import Command
 from streamd.alarms.conditions import Condition, Source
+from streamd.alarms.events import Event, LastSample, Withheld
 from streamd.alarms.finding import AlarmId, AlarmOutcome, Endings, Finding
 from streamd.alarms.states import SEVERITIES, Alarm
 from streamd.alarms.updates import AMOUNTS, RUNNING, is_outdated
@@ -20,7 +22,13 @@ _OF_READINGS: tuple[AlarmKind, ...] = ("range", "stuck", "sensor_fault")
 
 
 class AlarmBoard:
-    def __init__(self, saved: Saved, changes: Changes, announce: Announce) -> None:
+    def __init__(
+        self,
+        saved: Saved,
+        changes: Changes,
+        announce: Announce,
+        last_sample: Callable[[str], LastSample],
+    ) -> None:
         self._saved = saved
         self._changes = changes
         self._announce = announce
@@ -29,6 +37,9 @@ class AlarmBoard:
         self._shelved = {key for key, alarm in self.alarms.items() if alarm.state == "shelved"}
         self._holders: dict[AlarmId, dict[str, Source]] = {}
         self._restored: list[Source] = []
+        self._last_sample = last_sample
+        self._groupers: dict[str, grouping.Grouper] = {}
+        """They are keyed by stepped model, and that of the sensors' own checks by no name."""
 
     def source(
         self, model: str, sensor: str, settings: AlarmSettings, *, intermittent: bool = False
@@ -43,7 +54,18 @@ class AlarmBoard:
                 self._holders.setdefault(key, {})[source.name] = source
         if source.conditions:
             self._restored.append(source)
+        if settings.group and (name := _grouped_by(source)) not in self._groupers:
+            own_checks = self._groupers.get("") if name else None
+            grouper = grouping.Grouper(name, settings, self, self._changes, own_checks)
+            if record := self._saved.take(grouping.SECTION, name):
+                grouper.restore(record)
+            self._groupers[name] = grouper
         return source
+
+    @property
+    def sensor_grouper(self) -> grouping.Grouper | None:
+        """The engine moves this one's time on, as it waits for the rest of a row of samples."""
+        return self._groupers.get("")
 
     def prune(self, exists: Callable[[AlarmKind, str, str], bool]) -> None:
         """Drop what the config no longer has. Call it once every detector is registered.
@@ -56,7 +78,16 @@ class AlarmBoard:
                 self._holders.get(key, {}).pop(source.name, None)
                 self._save_source(source)
         self._restored.clear()
+        held = [(source, key) for key, each in self._holders.items() for source in each.values()]
+        for grouper in self._groupers.values():
+            grouper.keep_only({(source.name, key) for source, key in held if source.settings.group})
+        for source, key in held:
+            if key not in self.alarms:  # It was withheld, and grouping may now be off.
+                self._update(key, source.conditions[key].since, None)
+        events = {("event", name) for each in self._groupers.values() for name in each.events}
         for key, alarm in list(self.alarms.items()):
+            if key in events:
+                continue
             if self._holders.get(key) or exists(*key, alarm.model):
                 self._update(key, alarm.time, None, "withdrawn")
             else:
@@ -84,6 +115,8 @@ class AlarmBoard:
         The findings about one sensor's own readings come in order of importance. `ended` has the
         outcome of those that have gone, where it is not `recovered`.
         """
+        if grouper := self._grouper(source):
+            grouper.before_report(source, time)
         if source.combines:
             findings = map(self._first_out, islice(findings, 1))
         found = {(finding.kind, finding.subject): finding for finding in findings}
@@ -98,6 +131,10 @@ class AlarmBoard:
             condition.observe(time, found.get(key), source)
             if ended and key in ended and not condition.present:
                 condition.outcome = ended[key]
+            if grouper:
+                grouper.observe(source, key, condition, time)
+                if self._would_raise(source, key) and grouping.may_be_grouped(condition.finding):
+                    grouper.withhold(source, condition, time)
             if condition.active:
                 self._holders.setdefault(key, {})[source.name] = source
                 self._update(key, time, source)
@@ -106,6 +143,51 @@ class AlarmBoard:
             if condition.forgotten(time, source):
                 del source.conditions[key]
         self._save_source(source)
+        if grouper:
+            grouper.after_report(time)
+
+    def _grouper(self, source: Source) -> grouping.Grouper | None:
+        return self._groupers[_grouped_by(source)] if source.settings.group else None
+
+    def _would_raise(self, source: Source, key: AlarmId) -> bool:
+        if not source.conditions[key].active or source.name in self._holders.get(key, ()):
+            return False
+        return key not in self._shelved and not (key in self.alarms and self.alarms[key].active)
+
+    def _is_withheld(self, source: Source, key: AlarmId) -> bool:
+        grouper = self._grouper(source)
+        return grouper is not None and grouper.withholds(source.name, key)
+
+    def last_sample(self, sensor: str) -> LastSample:
+        return self._last_sample(sensor)
+
+    def release(self, member: Withheld, time: Micros) -> None:
+        self._update(member.alarm, time, self._holders[member.alarm][member.source])
+
+    def free_subject(self, stem: str) -> str:
+        """An ended event's name is used again, so that retained topics do not pile up."""
+        keys: Iterable[AlarmId] = (("event", f"{stem}-{number}") for number in count(1))
+        return next(
+            key[1]
+            for key in keys
+            if key not in self.alarms or not (self.alarms[key].active or key in self._shelved)
+        )
+
+    def show_event(self, event: Event, model: str, time: Micros) -> None:
+        finding, subject = event.finding(), event.subject
+        alarm = self.alarms.setdefault(("event", subject), Alarm("event", subject, time, time))
+        if not alarm.active:
+            alarm.active, alarm.since, time = True, event.since, event.raised
+            alarm.apply("raise")
+        elif (alarm.message, alarm.severity) == (finding.message, event.severity):
+            return
+        alarm.model, alarm.severity, alarm.proven = model, event.severity, finding.proven
+        alarm.message, alarm.described = finding.message, time
+        alarm.suspects, alarm.details = list(finding.suspects), dict(finding.details)
+        self._publish_unless_shelved(alarm, time)
+
+    def end_event(self, event: Event, time: Micros, outcome: AlarmOutcome) -> None:
+        self._update(("event", event.subject), time, None, outcome)
 
     def _first_out(self, finding: Finding) -> Finding:
         """File a finding under the alarm that its sensor already has, if there is one.
@@ -162,10 +244,12 @@ class AlarmBoard:
 
         `reporter` is the detector whose data has reached `time`. At a start there is none.
         """
-        holders = self._holders.get(key)
+        holders = [s for s in self._holders.get(key, {}).values() if not self._is_withheld(s, key)]
+        if not holders and key not in self.alarms:
+            return
         alarm = self.alarms.get(key) or self.alarms.setdefault(key, Alarm(*key, time, time))
         if holders:
-            source = min(holders.values(), key=lambda s: (*_rank(s.conditions[key]), s.name))
+            source = min(holders, key=lambda s: (*_rank(s.conditions[key]), s.name))
             condition = source.conditions[key]
             finding = condition.finding
             was_proven, alarm.proven = alarm.proven, finding.proven
@@ -191,6 +275,9 @@ class AlarmBoard:
             alarm.apply("clear")
         else:
             return
+        self._publish_unless_shelved(alarm, time)
+
+    def _publish_unless_shelved(self, alarm: Alarm, time: Micros) -> None:
         if alarm.state == "shelved":
             self._save_alarm(alarm)
         else:
@@ -215,6 +302,10 @@ class AlarmBoard:
             self._changes.touch("conditions", source.name, source.save)
         else:
             self._changes.delete("conditions", source.name)
+
+
+def _grouped_by(source: Source) -> str:
+    return "" if source.sensor else source.model
 
 
 def _is_due(alarm: Alarm, time: Micros) -> bool:

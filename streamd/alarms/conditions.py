@@ -123,7 +123,7 @@ class Condition:
 class Source:
     """A detector: a stepped model, a signal model on one sensor, or a sensor's own checks."""
 
-    __slots__ = ("conditions", "intermittent", "model", "name", "settings")
+    __slots__ = ("conditions", "intermittent", "model", "name", "sensor", "settings")
 
     def __init__(
         self, model: str, sensor: str, settings: AlarmSettings, intermittent: bool
@@ -131,7 +131,7 @@ class Source:
         self.intermittent = intermittent
         """Whether it judges one sensor's regular samples, whose faults may come and go."""
         self.name = f"{model}/{sensor}"
-        self.model = model
+        self.model, self.sensor = model, sensor
         self.settings = settings
         self.conditions: dict[AlarmId, Condition] = {}
         """Empty while all is well, and then there is no need to report that it is."""

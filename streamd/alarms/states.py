@@ -34,6 +34,7 @@ SEVERITIES: dict[AlarmKind, Severity] = {
     "divergence": "medium",
     "model_error": "high",
     "connection": "high",
+    "event": "high",
 }
 
 

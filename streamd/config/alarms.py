@@ -18,6 +18,7 @@ AlarmKind = Literal[
     "divergence",
     "model_error",
     "connection",
+    "event",
 ]
 Severity = Literal["low", "medium", "high", "critical"]
 
@@ -29,6 +30,8 @@ class AlarmSettings(Settings):
     """How long it must be gone before the alarm clears. Default: at once, unless it chatters."""
     combine: bool = True
     """false: a sensor may have range, stuck and sensor_fault alarms at the same time."""
+    group: bool = False
+    """true: sensors that go wrong together raise one `event`, in place of an alarm each."""
     severity: dict[AlarmKind, Severity] = Field(default_factory=dict)
     """Severity by alarm kind, in place of the built-in one."""
 

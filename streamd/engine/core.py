@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 from streamd.alarms.board import AlarmBoard
 from streamd.alarms.commands import Command, check_command
+from streamd.alarms.events import LastSample
 from streamd.alarms.finding import AlarmId, Finding
 from streamd.alarms.states import Alarm
 from streamd.config.alarms import AlarmKind, AlarmSettings
@@ -53,7 +54,7 @@ class Engine:
         self._touched: set[str] = set()
         self._matches = 0
         saved = Saved(records or {})
-        self.board = AlarmBoard(saved, self._changes, self._announce)
+        self.board = AlarmBoard(saved, self._changes, self._announce, self._last_sample)
         self._connection = self.board.source("", "", config.alarms.model_copy(update=_AT_ONCE))
         self._staleness = StalenessMonitor(
             EventClock(*saved.take("clock", "") or ()), self._touched.add
@@ -103,6 +104,7 @@ class Engine:
     def _take(self, inputs: Iterable[Input], now: Micros) -> None:
         channels, messages, touched = self.channels, self.messages, self._touched
         staleness, clock = self._staleness, self._staleness.clock
+        grouper = self.board.sensor_grouper
         for item in inputs:
             if type(item) is Rejection:
                 self._reject(item)
@@ -128,6 +130,8 @@ class Engine:
             touched.add(name)
             if latest > clock.newest:
                 staleness.hear(min(latest, now), fresh=not retained)
+                if grouper:
+                    grouper.advance(clock.now)
             checks = channel.checks
             in_order = time > checks.time
             is_code = channel.range is not None and channel.range.is_code(time, value, age)
@@ -158,6 +162,8 @@ class Engine:
             elapsed = self._backfill.quiet
             self._release(self._backfill.close())
         self._staleness.wait(elapsed, now)
+        if grouper := self.board.sensor_grouper:
+            grouper.wait(self._staleness.clock.now)
         self._unsaved_wait += elapsed
         if save := self._unsaved_wait >= _SAVE_CLOCKS_AFTER:
             self._unsaved_wait = 0
@@ -253,6 +259,8 @@ class Engine:
     def finish(self) -> None:
         """Close the open steps, at the end of a record."""
         self._release(self._backfill.close())
+        if grouper := self.board.sensor_grouper:
+            grouper.decide()
         for runner in self.runners.values():
             self._close_steps(runner, everything=True)
 
@@ -406,6 +414,10 @@ class Engine:
         if model and model not in self.config.models:
             return False
         return kind not in _SENSOR_ALARMS or subject in self.channels
+
+    def _last_sample(self, sensor: str) -> LastSample:
+        checks = self.channels[sensor].checks
+        return LastSample(checks.time, checks.value, checks.stale_after)
 
     def _withdraw(self, *names: str) -> None:
         self.messages.append((topic_of(self.config.mqtt.prefix, *names), None))

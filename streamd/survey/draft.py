@@ -155,6 +155,7 @@ def _general_lines(request: InitRequest) -> list[str]:
         lines += ["data:", *(entry(k, v, notes.get(k, ""), 2) for k, v in section.items())]
     if request.heard:
         lines.append(entry("learn", True, "work out limits and fits from the daemon's own history"))
+    lines += ["alarms:", entry("group", True, "sensors that go wrong together raise one event", 2)]
     return [*lines, "mqtt:", *_mqtt_lines(request)]
 
 

@@ -209,3 +209,23 @@ def test_a_mistake_is_refused_without_quoting_the_url(tmp_path, capfd, section):
     with pytest.raises(UserError, match=r": notify(\[0\]|:)") as refusal:
         check_runnable(site_from(tmp_path, f"notify: {section}"))
     assert "hunter2" not in str(refusal.value) + capfd.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_dropout_is_one_notification_across_a_kill(tmp_path, broker, client):
+    with Webhook() as hook:
+        config = f"""
+            alarms: {{group: true}}
+            sensors: {{t: {{topic: plant/+, usual: [10, 30]}}}}
+            notify: [{{url: "json://{hook.address}/"}}]
+        """
+        with Daemon(tmp_path, broker.url, config, constants=QUICK) as daemon:
+            for name in "abcde":
+                client.sample(f"plant/{name}", START, 0)
+            daemon.wait_metric("streamd_samples_total", 5)
+            daemon.kill()
+            daemon.start()
+            wait_until(lambda: hook.posts)
+    (post,) = hook.posts
+    assert post["title"] == "streamd: event on sensors-1 (high)"
+    assert "Suspects: t/a, t/b, t/c, t/d, t/e" in post["message"]

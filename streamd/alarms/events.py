@@ -1,0 +1,91 @@
+"""An `event`: several sensors that went wrong together, and what that looks like."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from streamd.alarms.finding import AlarmId, Finding
+from streamd.config.alarms import AlarmKind, Severity
+from streamd.core.errors import some
+from streamd.core.timebase import Micros
+
+Symptom = Literal["silent", "rejected", "frozen", "value", "model"]
+
+OF_KIND: dict[AlarmKind, Symptom] = {"stale": "silent", "rejected": "rejected", "stuck": "frozen"}
+_WORDS: dict[Symptom, str] = {
+    "silent": "fell silent",
+    "rejected": "sent unusable samples",
+    "frozen": "stopped changing",
+    "value": "jumped or left their usual range",
+    "model": "departed from their model",
+}
+_VERDICTS = {
+    "link": "the link, a logger or a controller, and not the plant",
+    "plant": "a change in the plant, and not faults of the sensors",
+}
+
+
+class LastSample(NamedTuple):
+    time: Micros
+    value: float | None
+    stale_after: Micros
+
+
+@dataclass(slots=True)
+class Withheld:
+    """An active condition of a sensor that has not raised its own alarm."""
+
+    source: str
+    kind: AlarmKind
+    sensor: str
+    time: Micros
+    since: Micros
+    severity: Severity
+    symptom: Symptom
+    last: LastSample
+    event: str = ""
+    """The event that stands for it. It is empty until that is decided."""
+    present: bool = True
+    repeats: int = 0
+    """How many times in a row it was found since most of its event recovered."""
+
+    @property
+    def alarm(self) -> AlarmId:
+        return self.kind, self.sensor
+
+
+@dataclass(slots=True)
+class Event:
+    subject: str
+    since: Micros
+    raised: Micros
+    severity: Severity
+    symptoms: dict[str, tuple[Symptom, float | None]] = field(default_factory=dict)
+    """The first symptom of each sensor, with the reading if that was the symptom."""
+    related: list[str] = field(default_factory=list)
+    """The alarms that its sensors had raised before it was seen to be an event."""
+    recovered: Micros | None = None
+    """Since when at least half of its sensors have been well."""
+
+    def add(self, member: Withheld) -> None:
+        value = member.last.value if member.symptom == "value" else None
+        self.symptoms.setdefault(member.sensor, (member.symptom, value))
+
+    def finding(self) -> Finding:
+        """A plant does not silence its sensors, freeze them or give them all one reading."""
+        sensors = sorted(self.symptoms)
+        counts = Counter(self.symptoms.values())
+        deeds: Counter[str] = Counter()
+        of_link = 0
+        for (symptom, value), count in counts.items():
+            is_code = value is not None and (value == 0 or count > 1)
+            deeds[f"read {value:.6g}" if is_code else _WORDS[symptom]] += count
+            of_link += count if is_code or symptom in OF_KIND.values() else 0
+        cause = "link" if 2 * of_link > len(sensors) else "plant"
+        ranked = sorted(deeds, key=lambda deed: (-deeds[deed], deed))
+        message = (
+            f"{len(sensors)} sensors {' or '.join(ranked[:3])} together ({some(sensors, 5)}). "
+            f"It looks like {_VERDICTS[cause]}"
+        )
+        details = {"cause": cause} | ({"related": self.related} if self.related else {})
+        return Finding("event", self.subject, message, tuple(sensors), details, proven=False)
