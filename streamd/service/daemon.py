@@ -17,13 +17,13 @@ from streamd.history.reader import History
 from streamd.history.variables import Variables
 from streamd.ingest.router import Router
 from streamd.service import http, systemd
+from streamd.service.couriers import Notifier
 from streamd.service.dispatch import Dispatcher
 from streamd.service.intake import Intake, wall_clock
 from streamd.service.ledger import Ledger
 from streamd.service.link import Link
 from streamd.service.logs import Throttle, log
 from streamd.service.metrics import Scrape
-from streamd.service.notify.courier import Notifier
 from streamd.service.outages import OutageAlarm
 from streamd.service.preflight import check_runnable
 from streamd.service.retained import correct_retained_alarms

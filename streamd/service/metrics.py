@@ -14,9 +14,9 @@ from prometheus_client.registry import Collector
 from streamd import __version__
 from streamd.core.timebase import SECOND
 from streamd.engine.messages import Body
+from streamd.service.couriers import Notifier
 from streamd.service.ledger import Ledger
 from streamd.service.link import Link
-from streamd.service.notify.courier import Notifier
 from streamd.service.notify.wording import inert
 from streamd.service.offer import LIMITS
 from streamd.service.telemetry import STEP_BUCKETS, Telemetry

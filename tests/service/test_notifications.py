@@ -22,9 +22,9 @@ from testbed.receivers import Alertmanager, MailServer, Webhook
 
 SENSORS = "sensors: {t: {topic: 'plant/+', range: [0, 8]}}\n"
 QUICK = {
-    "notify.courier:_LULL": 0.3,
-    "notify.courier:_LONGEST_RETRY": 0.3,
-    "notify.courier:_REPEAT_EVERY": 0.5,
+    "couriers:_LULL": 0.3,
+    "couriers:_LONGEST_RETRY": 0.3,
+    "couriers:_REPEAT_EVERY": 0.5,
 }
 WORDING = Wording.of(Config(http={"public_url": "https://example.org/town/"}))
 LEAK = {
@@ -132,7 +132,7 @@ def test_a_flood_is_one_digest_while_others_hang_or_refuse(tmp_path, broker, cli
 def test_a_slow_flood_is_held_for_a_digest(tmp_path, broker, client):
     with Webhook() as hook:
         config = f"{SENSORS}notify: [{{url: 'json://{hook.address}/'}}]"
-        limits = {"notify.courier:_FLOOD": 2, "notify.courier:_DIGEST_EVERY": 3.0}
+        limits = {"couriers:_FLOOD": 2, "couriers:_DIGEST_EVERY": 3.0}
         with Daemon(tmp_path, broker.url, config, constants=QUICK | limits) as daemon:
             for count, name in enumerate("ab", 1):
                 client.sample(f"plant/{name}", START, 9)

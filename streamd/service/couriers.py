@@ -1,4 +1,4 @@
-"""Delivery. Each destination has a task of its own, so one that is down delays no other.
+"""Delivering notifications. Each destination has its own task, and delays no other.
 
 A notice is sent only once it is on disk, and is marked as told only once it has been accepted. A
 kill between the two repeats it, and none is lost.
