@@ -15,7 +15,6 @@ import numpy as np
 
 from benchmarks.traffic import CONFIG, cpu_seconds, megabytes, running
 from streamd.core.timebase import DAY, MINUTE
-from streamd.history.columns import pack, unpack
 from streamd.ingest.samples import Sample
 from streamd.service.ledger import Ledger
 from streamd.service.store import Store
@@ -27,7 +26,7 @@ from testbed.models import site_from
 
 SENSORS, STEP, STEPS = 1000, 15 * MINUTE, 32
 """So many steps of readings and estimates fill one segment."""
-MESSAGES, TURNS = 33_000, 3
+MESSAGES, TURNS = 11_000, 6
 YEAR = "history: 400d" + CONFIG
 
 
@@ -80,9 +79,9 @@ def size(folder):
         "all 17 digits, on the quarter hour": {"decimals": None},
     }
     for number, (name, options) in enumerate(cases.items()):
-        both = fill(folder / f"both{number}", CONFIG, segments=3, **options)
+        both = fill(folder / f"both{number}", CONFIG, segments=2, **options)
         alone = fill(
-            folder / f"alone{number}", CONFIG.partition("models:")[0], segments=3, **options
+            folder / f"alone{number}", CONFIG.partition("models:")[0], segments=2, **options
         )
         print(f"{name}: {alone:.1f} bytes a reading, and {both:.1f} with its estimate")
 
@@ -93,15 +92,12 @@ def extend(path, days):
         (count,) = db.execute("SELECT count(*) FROM segments").fetchone()
         first, start, end, *rest = db.execute("SELECT * FROM segments ORDER BY id").fetchone()
         pages = db.execute("SELECT * FROM pages WHERE segment = ?", [first]).fetchall()
-        tables = [unpack(page[-1]) for page in pages]
         for number in range(count, days * DAY // (STEPS * STEP)):
             shift = number * STEPS * STEP
             segment = (first + number, start + shift, end + shift, *rest)
             db.execute("INSERT INTO segments VALUES (?, ?, ?, ?, ?)", segment)
-            for page, (series, times, *others) in zip(pages, tables, strict=True):
-                data = pack([series, times + shift, *others])
-                row = (first + number, *page[1:4], page[4] + shift, page[5] + shift, data)
-                db.execute("INSERT INTO pages VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            rows = [(first + number, *p[1:4], p[4] + shift, p[5] + shift, p[6]) for p in pages]
+            db.executemany("INSERT INTO pages VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
 
 def year(folder):

@@ -45,9 +45,16 @@ def estimate_pages(estimates: list[Plain], numbers: dict[str, int]) -> Iterator[
         yield _page(ESTIMATES, [series[rows], time[rows], *to_integers(series[rows], rounded)])
 
 
-def chart_rows(kind: int, data: bytes, series: int) -> Floats:
-    """Return one series' rows of time, value, lower, upper, sigma and measured."""
+def columns_in(start: int, data: bytes) -> Integers:
+    """Unpack a page, whose times are counted from its `start`."""
     columns = unpack(data)
+    columns[1] += start
+    return columns
+
+
+def chart_rows(kind: int, start: int, data: bytes, series: int) -> Floats:
+    """Return one series' rows of time, value, lower, upper, sigma and measured."""
+    columns = columns_in(start, data)
     columns = columns[:, columns[0] == series]
     rows = np.full((6, columns.shape[1]), np.nan)
     rows[0] = columns[1]
@@ -88,4 +95,4 @@ def _page(kind: int, columns: list[Integers]) -> Page:
     series, time = columns[:2]
     limits = (series[0], series[-1], time.min(), time.max())
     first, last, start, end = map(int, limits)
-    return Page(kind, first, last, start, end, pack(columns))
+    return Page(kind, first, last, start, end, pack([series, time - start, *columns[2:]]))

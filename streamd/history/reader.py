@@ -21,7 +21,7 @@ from streamd.core.timebase import ALWAYS, Micros, Period, from_seconds
 from streamd.history.archive import FILE, check_format
 from streamd.history.batch import SECTION, Batch, Entry, Readings
 from streamd.history.columns import unpack
-from streamd.history.pages import ESTIMATES, READINGS, chart_rows, readings_in
+from streamd.history.pages import ESTIMATES, READINGS, chart_rows, columns_in, readings_in
 
 STATE_FILE = "streamd.db"
 _DAMAGE = (sqlite3.DatabaseError, zlib.error, ValueError, TypeError, IndexError)
@@ -113,8 +113,9 @@ class History:
             query = "SELECT arrivals, events FROM segments WHERE id = ?"
             for arrivals, packed in db.execute(query, [number]).fetchall():
                 if arrivals:
-                    query = "SELECT data FROM pages WHERE segment = ? AND kind = ? ORDER BY rowid"
-                    pages = [unpack(row[0]) for row in db.execute(query, (number, READINGS))]
+                    query = """SELECT start, data FROM pages
+                        WHERE segment = ? AND kind = ? ORDER BY rowid"""
+                    pages = [columns_in(*row) for row in db.execute(query, (number, READINGS))]
                     order = np.argsort(np.argsort(unpack(arrivals)[0], kind="stable"))
                     readings = readings_in(np.hstack(pages)).take(order)
                 events, place = orjson.loads(zlib.decompress(packed)), 0
@@ -156,16 +157,16 @@ class History:
     def archived_rows(self, series: str, period: Period = ALWAYS) -> Iterator[Floats]:
         """Yield a sensor's or a variable's rows, as `chart_rows` has them, the last page first."""
         kind = ESTIMATES if "#" in series else READINGS
-        query = """SELECT data FROM pages WHERE segment = ? AND kind = ?
+        query = """SELECT start, data FROM pages WHERE segment = ? AND kind = ?
             AND first_series <= ? AND last_series >= ? AND end >= ? AND start < ?
             ORDER BY rowid DESC"""
         for (number,) in self._query("SELECT id FROM series WHERE name = ?", series):
             with self._reading(), closing(read_only(self.path)) as db:
                 for span in filter(lambda s: overlaps(s, period), reversed(self._archived)):
                     pages = db.execute(query, (span.number, kind, number, number, *period))
-                    for (data,) in pages.fetchall():
+                    for start, data in pages.fetchall():
                         with self._reading():
-                            yield _within(chart_rows(kind, data, number), period)
+                            yield _within(chart_rows(kind, start, data, number), period)
 
     def recent_rows(self, series: str, period: Period = ALWAYS) -> Floats:
         """Return the rows that have not reached the archive yet."""
