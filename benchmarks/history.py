@@ -110,16 +110,16 @@ def year(folder):
         with Broker(folder) as broker, Daemon(folder, broker.url, YEAR) as daemon:
             seconds = []
             for sensor in (500, 137, 999):
-                started = time.perf_counter()
+                before = cpu_seconds(daemon.process)
                 _, text = daemon.get(f"/api/variables?q=s/{sensor}&from={month}&days=31")
-                seconds.append(time.perf_counter() - started)
+                seconds.append(cpu_seconds(daemon.process) - before)
                 drawn = columns(json.loads(text)["rows"][0]["envelope"])
                 assert drawn["end"][-1] - drawn["start"][0] > 30 * 86_400
             peak = megabytes(daemon.process, "VmHWM")
         bytes_each = path.stat().st_size / (days * 96 * SENSORS)
         print(
             f"{days} days: {path.stat().st_size / 1e6:.0f} MB, {bytes_each:.1f} bytes a reading; "
-            f"a month drawn in {max(seconds):.2f} s at most; the daemon's peak is {peak:.0f} MB"
+            f"a month drawn in {max(seconds):.2f} s of CPU at most; peak memory {peak:.0f} MB"
         )
 
 
