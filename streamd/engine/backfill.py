@@ -38,7 +38,7 @@ class Backfill:
         self._count = max((entry[1] for entry in self.waiting), default=0)
         self._awaited: list[tuple[Micros, str]] = []
         """A heap of how far each sensor has come, whose top is brought up to date when read."""
-        outage = saved.take(_OUTAGE, "")
+        outage: tuple[Micros, Micros] | None = saved.take(_OUTAGE, "")
         self._outage_end, self._patience = outage or (NEVER, _SHORTEST_WAIT)
         self.quiet: Micros = 0
         """The wall time for which inputs have waited with no back-filled reading coming."""
