@@ -44,6 +44,7 @@ class FittedNetwork:
         days, review = self.history.days(self.observer.step), self.review
         yield f"Fitted to {days:.0f} days. Residuals are hourly, on the last quarter, held out."
         yield from gauge_table(review).lines(str.ljust)
+        yield from (f"It moves: {each}." for each in review.moves())
         yield from (f"Unlike the file: {each}." for each in review.faults_of_the_file())
         yield from (f"In the history: {each}." for each in review.faults_of_the_history())
 
@@ -53,7 +54,7 @@ class FittedNetwork:
         )
 
     def inp(self) -> bytes:
-        return calibrated_inp(self.settings, self.observer, self.result.unknowns.old_leaks())
+        return calibrated_inp(self.settings, self.observer, self.result.unknowns.leaks())
 
 
 def fit(request: FitRequest) -> FittedNetwork:
@@ -88,5 +89,5 @@ def fit(request: FitRequest) -> FittedNetwork:
     review = Review(observer, history, result, compiler.units)
     if cause := review.refusal():
         raise CannotFitError(f"{name}: {cause}")
-    text = calibration_text(result.calibration, observer, compiler.leaks)
+    text = calibration_text(result.calibration, result.monitor.causes)
     return FittedNetwork(name, settings, observer, compiler.units, history, result, review, text)

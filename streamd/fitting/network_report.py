@@ -31,7 +31,7 @@ def gauge_table(review: Review) -> Table:
         [g.sensor, g.variable, g.unit, *spelt(g.before, g.after, g.offset, g.noise)]
         for g in review.gauges
     ]
-    note = "Root mean square of the hourly residuals, with the town's demand left free."
+    note = "Root mean square of the hourly readings less what the model and the other sensors give."
     return Table("Each gauge, on the days held out", _COLUMNS, rows, 3, note)
 
 
@@ -43,7 +43,7 @@ def report_of(
     result: Result,
     review: Review,
 ) -> Report:
-    plant, seen = observer.plant, coverage(result.causes, result.calibration)
+    plant, seen = observer.plant, coverage(result.monitor)
     advised = [plant.network.nodes[node].id for node, _ in seen.advice]
     pictures = {
         "model": model,
@@ -86,6 +86,13 @@ def report_of(
     parts = [
         tiles(figures),
         tag("div", *faults, css="pair even"),
+        section(
+            "What moves",
+            listed(
+                (f"{each}." for each in review.moves()),
+                "No valve, pump or source was seen to move.",
+            ),
+        ),
         tag("div", name="maps"),
         advice.html(),
         gauge_table(review).html(),
@@ -98,7 +105,7 @@ def report_of(
 
 
 def _map(observer: Observer, units: Units, result: Result, seen: Coverage) -> dict[str, Plain]:
-    nodes, sites = observer.plant.network.nodes, result.causes.sites
+    nodes, sites = observer.plant.network.nodes, result.monitor.causes.sites
     sizes = seen.smallest / units.flow_size
     finite = sizes[np.isfinite(sizes)]
     best = rounded(1.25 * np.quantile(finite, 0.1)) if len(finite) else 1.0

@@ -33,6 +33,7 @@ def calibrate(
         if isinstance(stated["error"], int | float) and stated["error"] < needed:
             stated["error"] = round_up(needed)
     notes = [f"Check the fit: {each}." for each in review.warnings()]
+    notes += [f"It moves: {each}." for each in review.moves()]
     notes += [f"Unlike the file: {each}." for each in review.faults_of_the_file()]
     notes += [f"In the history: {each}." for each in review.faults_of_the_history()]
     return {"fitted": request.destination.attach("fit.json", fitted.text)}, notes

@@ -109,7 +109,8 @@ def day_of_solutions(
         positions |= {k: CLOSED for k, link in enumerate(links) if link.kind == "pump"}
     solutions, guess, theta = [], None, observer.parameters.theta
     for hour in range(0, 24, 3):
-        demand, reservoirs = observer.expected(hour * HOUR, 1)
+        expected = observer.expected(hour * HOUR, 1)
+        demand, reservoirs = expected.demand, expected.reservoirs
         sources = np.r_[plant.tank_limits.mean(axis=0), reservoirs]
         loading = Loading(demand, 0 * demand, sources, positions, {}, theta)
         solutions.append(observer.solver.solve(loading, guess))

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from streamd.alarms.finding import Finding
 from streamd.core.errors import Problem, SettingsError, some
-from streamd.core.plain import Floats, Plain
+from streamd.core.plain import Plain
+from streamd.core.text import rounded
 from streamd.core.timebase import from_seconds
 from streamd.estimators.bounds.problem import Stage
-from streamd.models.base import Frame, ModelContext, StepResult
+from streamd.models.base import Estimate, Frame, ModelContext, StepResult
 from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_best
 from streamd.models.network.assembly import assemble
 from streamd.models.network.bounds.self_test import gives_right_answers
 from streamd.models.network.bounds.steady_state import is_swept
 from streamd.models.network.calibration.file import read_calibration
+from streamd.models.network.calibration.version_1 import restore_monitor
 from streamd.models.network.filter.estimate import Known, NetworkFilter
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.outputs import Publisher, balance_names
@@ -24,7 +27,7 @@ from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.review import cautions
 from streamd.models.network.settings import NetworkSettings
 
-_ZONE = "zone/"
+_ZONE, _SMALLEST = "zone/", "smallest_leak"
 
 
 class NetworkModel(BoundedModel):
@@ -43,16 +46,15 @@ class NetworkModel(BoundedModel):
         self._observer = observer = Observer(self._plant, from_seconds(settings.step))
         self._monitor: Monitor | None = None
         self._diagnosis: Diagnosis | None = None
-        self._has_begun, self._history_end, self._fit_digest = False, 0, ""
+        self._diagnosed, self._fit_digest = b"", ""
         noise = errors = None
         if settings.fitted:
             calibration, self._fit_digest = read_calibration(
                 settings.fitted, observer, compiler.leaks
             )
-            observer.parameters, self._history_end = calibration.parameters, calibration.end
-            self._monitor = calibration.monitor(observer, compiler.leaks)
+            self._monitor = calibration.monitor(observer, compiler.leaks, settings.threshold)
             noise, errors = calibration.step_noise, calibration.errors
-        self._zones = [zone for zone in zones_of(self._plant) if zone.is_enclosed]
+        self._zones = zones_of(self._plant)
         self._balances = self._chosen_balances(settings)
         self._publisher = Publisher(observer, compiler.published, compiler.units)
         self._filter = None
@@ -60,7 +62,8 @@ class NetworkModel(BoundedModel):
             self._filter = NetworkFilter(observer, noise, errors)
 
     def _chosen_balances(self, settings: NetworkSettings) -> frozenset[str]:
-        names, chosen = balance_names(self._zones), set()
+        names, chosen = balance_names([zone for zone in self._zones if zone.is_enclosed]), set()
+        names += [f"{_ZONE}{zone.name}/{_SMALLEST}" for zone in self._zones if settings.fitted]
         for place, pattern in enumerate(settings.estimate):
             chosen.update(found := matching(pattern, names) if pattern.startswith(_ZONE) else [])
             if pattern.startswith(_ZONE) and not found:
@@ -82,17 +85,19 @@ class NetworkModel(BoundedModel):
 
     def step(self, frame: Frame) -> StepResult:
         readings = self._observer.instruments.values(frame)
-        diagnosis = self._diagnose(frame, readings)
+        is_judged = self._monitor is not None and self._monitor.step(frame.time, readings)
+        diagnosis = self._diagnose(is_judged)
         result = self.bounded_step(frame, diagnosis.blamed if diagnosis else frozenset())
         known = diagnosis.known if diagnosis else Known()
+        if diagnosis and is_judged:
+            result = replace(result, ended=diagnosis.ended())
         if diagnosis and diagnosis.findings:
-            # Of two findings with one subject the last counts, so a proof comes last.
             result = replace(
                 result,
                 values={} if diagnosis.is_unexplained else result.values,
                 quality="bad" if result.quality == "bad" else "uncertain",
                 excluded=tuple(sorted({*result.excluded, *known.excluded})),
-                findings=diagnosis.findings + result.findings,
+                findings=_related(diagnosis.findings, result.findings),
             )
         if self._filter is None:
             return result
@@ -102,37 +107,40 @@ class NetworkModel(BoundedModel):
             return replace(
                 result, values=values, quality=result.quality if result.values else "bad"
             )
+        units = self._compiler.units
         for zone in self._zones if self._balances else ():
-            balance = self._publisher.balance(
-                zone, state, diagnosis.loss(zone.junctions) if diagnosis else None
-            )
-            values |= {name: each for name, each in balance.items() if name in self._balances}
+            loss = diagnosis.loss(zone.junctions) if diagnosis else None
+            figures = dict(self._publisher.balance(zone, state, loss))
+            if diagnosis:
+                size = diagnosis.smallest_leak(zone.junctions)
+                size = size and rounded(size / units.flow_size)
+                figures[f"{_ZONE}{zone.name}/{_SMALLEST}"] = Estimate(size, unit=units.flow)
+            values |= {name: each for name, each in figures.items() if name in self._balances}
         return replace(result, values=values)
 
-    def _diagnose(self, frame: Frame, readings: Floats) -> Diagnosis | None:
+    def _diagnose(self, is_judged: bool) -> Diagnosis | None:
         if self._monitor is None:
             return None
-        if not self._has_begun and frame.time < self._history_end:
-            self._monitor.rewind()
-        self._has_begun = True
-        if self._monitor.step(frame.time, readings) or self._diagnosis is None:
+        facts = self._monitor.gauges.dead.tobytes() + bytes(len(self._monitor.tracker.incidents))
+        if is_judged or self._diagnosis is None or facts != self._diagnosed:
             self._diagnosis = Diagnosis(self._name, self._monitor, self._compiler.units)
+            self._diagnosed = facts
         return self._diagnosis
 
     def save(self) -> Plain:
         state = super().save() | ({"filter": self._filter.save()} if self._filter else {})
-        if self._monitor:
-            state |= {"monitor": self._monitor.save(), "begun": self._has_begun}
-        return state
+        return state | ({"leaks": self._monitor.save()} if self._monitor else {})
 
     def restore(self, state: Plain) -> None:
-        """The first release saved no filter."""
+        """The first release saved no filter, and the second another monitor."""
         super().restore(state)
+        self._diagnosis = None
         if self._filter and "filter" in state:
             self._filter.restore(state["filter"])
-        if self._monitor and "monitor" in state:
-            self._monitor.restore(state["monitor"])
-            self._has_begun, self._diagnosis = state["begun"], None
+        if self._monitor and "leaks" in state:
+            self._monitor.restore(state["leaks"])
+        elif self._monitor and "monitor" in state:
+            restore_monitor(self._monitor, state["monitor"])
 
     def warnings(self) -> Sequence[Problem]:
         return self._warnings
@@ -142,3 +150,24 @@ class NetworkModel(BoundedModel):
 
     def layout(self) -> Plain:
         return map_of(self._plant.network, self._plant.gauges)
+
+
+def _related(likely: Sequence[Finding], proven: Sequence[Finding]) -> tuple[Finding, ...]:
+    """Return both, where a likely leak and a proof that it may have caused name each other.
+
+    Of two findings with one subject the last counts, so the proofs come last.
+    """
+    pairs = [
+        (leak, proof)
+        for leak in likely
+        for proof in proven
+        if leak.kind == "likely_leak" and proof.kind in ("leak", "inconsistent")
+        if proof.kind == "inconsistent" or not set(leak.suspects).isdisjoint(proof.suspects)
+    ]
+
+    def with_related(finding: Finding) -> Finding:
+        others = [b if a is finding else a for a, b in pairs if a is finding or b is finding]
+        related = {"related": [f"{each.kind}/{each.subject}" for each in others]}
+        return replace(finding, details={**finding.details, **related}) if others else finding
+
+    return tuple(map(with_related, (*likely, *proven)))

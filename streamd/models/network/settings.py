@@ -14,6 +14,7 @@ from streamd.config.values import (
     Bound,
     LocalPath,
     NonNegative,
+    Positive,
     SensorName,
     Settings,
     Text,
@@ -131,6 +132,8 @@ class NetworkSettings(BoundedSettings):
     """The EPANET input file."""
     fitted: LocalPath | None = None
     """A file from `streamd fit`. It calibrates the estimate, and turns statistical alarms on."""
+    threshold: Positive = 1.0
+    """A factor on the evidence that a statistical alarm needs. 1.5 gives fewer, and later ones."""
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     """Code page of the file. Default: UTF-8 or UTF-16, or else cp1252."""
     start: Moment | None = None

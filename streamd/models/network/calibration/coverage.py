@@ -14,10 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamd.core.plain import Floats
-from streamd.models.network.calibration.file import Calibration
 from streamd.models.network.filter.observer import Linearised
 from streamd.models.network.filter.tracker import restore_point
-from streamd.models.network.leaks.causes import Causes
+from streamd.models.network.leaks.monitor import Monitor
 
 _SIGMAS = 9.0
 """An alarm's log odds need about this many sigmas, among a thousand places."""
@@ -28,16 +27,15 @@ _MOST_CANDIDATES, _POINTS, _ADVISED = 200, 8, 5
 
 @dataclass(frozen=True)
 class Coverage:
-    visible: Floats
-    """Each leak site has the smallest outflow that stands out within a week."""
     smallest: Floats
-    """That, or the least that raises an alarm, whichever is more."""
+    """At each leak site, this outflow stands out within a week and is worth an alarm."""
     advice: list[tuple[int, float]]
-    """Junctions for pressure gauges, each with the share of `visible` that is then left."""
+    """Junctions for pressure gauges, each with the share of the leaks' size that is then left."""
 
 
-def coverage(causes: Causes, calibration: Calibration) -> Coverage:
-    observer, instruments = causes.observer, causes.observer.instruments
+def coverage(monitor: Monitor) -> Coverage:
+    causes, observer = monitor.causes, monitor.causes.observer
+    instruments = observer.instruments
     free = np.setdiff1d(observer.plant.junctions, list(instruments.at_node))
     candidates, rows = free[:: len(free) // _MOST_CANDIDATES + 1], instruments.rows
     outputs = replace(
@@ -46,26 +44,39 @@ def coverage(causes: Causes, calibration: Calibration) -> Coverage:
         head_rows=np.r_[instruments.outputs.head_rows, rows + np.arange(len(candidates))],
         nodes=np.r_[instruments.outputs.nodes, candidates],
     )
-    noise = calibration.hourly_noise.noise
+    noise = causes.noise.noise
     heads = noise.rows[instruments.is_head]
     R = np.r_[noise.rows, np.full(len(candidates), np.median(heads) if len(heads) else 1e-4)]
-    saved = calibration.start["samples"]
+    saved = monitor.points
     F, C, M, H = [], [], [], []
     for point in map(restore_point, saved[:: len(saved) // _POINTS + 1]):
-        model = Linearised(observer, point, observer.expected(point.time, point.count)[0])
+        model = Linearised(observer, point, observer.expected(point.time, point.count))
         wider = model.solution.tangent.adjoint(outputs)
         S = wider.to_demand
         F.append(S[causes.sites])
         C.append(S.T @ (S * model.demand_variance(noise)[:, None]))
         M.append((observer.members * model.base) @ S)
-        H.append(wider.to_heads * np.sqrt(point.head_variance)[:, None])
+        # The gauges must tell a leak from the tanks' levels, and from the boundaries that move.
+        moves = np.vstack(
+            [wider.to_links(observer.boundaries.links), wider.to_heads[observer.boundaries.sources]]
+        )
+        spread = np.where(
+            np.array(observer.boundaries.kinds) == "loss", 0.0, observer.parameters.laws.spread
+        )
+        H.append(
+            np.vstack(
+                [wider.to_heads * np.sqrt(point.head_variance)[:, None], moves * spread[:, None]]
+            )
+        )
     if not F or not len(causes.sites):
         unseen = np.full(len(causes.sites), np.inf)
-        return Coverage(unseen, unseen, [])
+        return Coverage(unseen, [])
     f, junctions, groups, sources = (np.mean(each, axis=0) for each in (F, C, M, H))
     town = groups.sum(axis=0)
-    covariance = (np.diag(R) + junctions) * calibration.tolerance / _HOURS + sources.T @ sources
-    covariance += (groups.T * (noise.groups / _HOURS + 0.013**2)) @ groups + np.outer(town, town)
+    covariance = (np.diag(R) + junctions) / _HOURS + sources.T @ sources
+    covariance += (
+        groups.T * (noise.inputs[: observer.groups] / _HOURS + 0.013**2)
+    ) @ groups + np.outer(town, town)
     solved = np.linalg.solve(
         covariance[:rows, :rows], np.hstack([f[:, :rows].T, covariance[:rows, rows:]])
     )
@@ -83,4 +94,5 @@ def coverage(causes: Causes, calibration: Calibration) -> Coverage:
         )
         shares = left[best] / max(left[best, best], 1e-12)
         news, left = news - np.outer(news[:, best], shares), left - np.outer(left[best], shares)
-    return Coverage(visible, np.maximum(visible, causes.least[: len(visible)]), advice)
+    smallest = np.maximum(visible, causes.least[: len(visible)])
+    return Coverage(np.where(causes.is_watched[causes.sites], smallest, np.inf), advice)

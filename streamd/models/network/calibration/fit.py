@@ -1,53 +1,54 @@
 """A whole fit: calibrate, test on days held out, and find what the history itself had wrong."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamd.core.plain import Floats
+from streamd.core.plain import Floats, Mask
 from streamd.core.timebase import HOUR, WEEK, Micros
 from streamd.estimators.robust import column_medians
 from streamd.models.fitted import Progress
-from streamd.models.network.calibration.file import Calibration
 from streamd.models.network.calibration.gauss_newton import Calibrator, Events, Sweep
 from streamd.models.network.calibration.history import SampledHistory
+from streamd.models.network.calibration.learnt import Calibration, Misfit
 from streamd.models.network.calibration.unknowns import Unknowns
-from streamd.models.network.filter.observer import Observer
+from streamd.models.network.calibration.zones import unexplained_rows, watched_nodes
+from streamd.models.network.filter.observer import Faults, Observer
 from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.leaks.causes import Causes
-from streamd.models.network.leaks.incidents import Incident
 from streamd.models.network.leaks.monitor import CONTROL_MARGIN, Monitor
 
 _HELD_OUT = 0.25
 _FEW, _MANY = 100, 600
-"""Snapshots in the first steps of a calibration, and in the last."""
+"""The first steps of a calibration take so few snapshots, and the last so many."""
 _MOST_ROUGH_STEPS, _SETTLED = 14, 0.7
 _LEAST_HOURS = 24
 """A shorter incident is left to the robust weights."""
 _WATCHED = 5 * WEEK
-"""The end of the history that is searched for faults of its own."""
+"""This much of the history's end is searched for faults of its own."""
 
 
 @dataclass(frozen=True)
 class Event:
-    """An incident in the history."""
+    """This is an incident in the history, with its flow, bias or theta at some times."""
 
     cause: int
+    began: Micros
     times: Floats
-    sizes: Floats
-    is_open: bool
+    amounts: Floats
 
 
 @dataclass(frozen=True)
 class Result:
     calibration: Calibration
     unknowns: Unknowns
-    causes: Causes
+    monitor: Monitor
     before: Sweep
     after: Sweep
     """Both are on the days that were held out."""
     final: Sweep
+    unexplained: Mask
     events: list[Event]
 
 
@@ -60,7 +61,7 @@ def fit(
     def tick() -> None:
         progress(stage)
 
-    calibrator = Calibrator(observer, history, tick)
+    calibrator, few = Calibrator(observer, history, tick), _spread(observer, history.hours, _FEW)
     cut = round(len(history.hours) * (1 - _HELD_OUT))
     training, held_out = history.hours[:cut], _spread(observer, history.hours[cut:], _FEW)
     before = calibrator.begin(held_out)
@@ -68,24 +69,42 @@ def fit(
         return None
     stage = "calibrating"
     _converge(observer, calibrator, training)
-    calibrator.iterate(_spread(observer, training, 2 * _FEW), suspicious=False)
+    calibrator.find_customers(_spread(observer, training, _FEW))
+    calibrator.iterate(_spread(observer, training, 2 * _FEW), suspicious=True)
     stage = "testing on the days held out"
     after = calibrator.sweep(held_out)
     stage = "calibrating on the whole history"
     calibrator.iterate(_spread(observer, history.hours, _MANY), suspicious=False)
     stage = "looking for faults in the history"
-    calibration, causes, events = _watch(observer, calibrator, sites, history, tick)
+    calibration, unexplained = _calibration(
+        observer, calibrator, history, final := calibrator.sweep(few)
+    )
+    monitor, events = _watch(observer, calibration, sites, history, tick)
     if events:
         stage = "calibrating again, with those faults allowed for"
-        calibrator.events = _known(causes, events)
+        calibrator.events = _known(monitor.causes, events)
         calibrator.unknowns.is_gross[:] = False
+        calibrator.noise = replace(
+            calibrator.noise,
+            noise=replace(calibrator.noise.noise, flows=np.zeros(len(observer.group))),
+        )
         _converge(observer, calibrator, history.hours)
+        calibrator.find_customers(few)
         calibrator.iterate(_spread(observer, history.hours, _MANY), suspicious=False)
-        calibration, causes, _ = _watch(observer, calibrator, sites, history, tick)
+        calibration, unexplained = _calibration(
+            observer, calibrator, history, final := calibrator.sweep(few)
+        )
+        monitor, _ = _watch(observer, calibration, sites, history, tick)
     stage = "learning the noise of single steps"
-    final = calibrator.sweep(_spread(observer, history.hours, _FEW))
-    calibration = replace(calibration, step_noise=calibrator.step_noise(history.steps))
-    return Result(calibration, calibrator.unknowns, causes, before, after, final, events)
+    for incident in monitor.tracker.incidents:
+        monitor.tracker.apply(incident, "accept")
+    misfit = Misfit(monitor.learner.save(), monitor.tracker.residuals, monitor.tracker.incidents)
+    calibration = replace(
+        calibration, step_noise=calibrator.step_noise(history.steps), misfit=misfit
+    )
+    return Result(
+        calibration, calibrator.unknowns, monitor, before, after, final, unexplained, events
+    )
 
 
 def _converge(observer: Observer, calibrator: Calibrator, snapshots: Sequence[Snapshot]) -> None:
@@ -109,86 +128,75 @@ def _spread(observer: Observer, snapshots: Sequence[Snapshot], count: int) -> li
     return [snapshots[k] for k in np.flatnonzero(chosen).tolist()]
 
 
-def _watch(
-    observer: Observer,
-    calibrator: Calibrator,
-    sites: Sequence[int],
-    history: SampledHistory,
-    tick: Callable[[], None],
-) -> tuple[Calibration, Causes, list[Event]]:
-    """Run the monitor over the history. Its state at the end is where it will start when live."""
-    instruments, noise = observer.instruments, calibrator.noise
-    watched = [each for each in history.hours if each.time > history.end - _WATCHED]
-    readings = np.array(
-        [np.append(each.values[: instruments.gauged], each.inflows) for each in watched]
-    )
-    usual = column_medians(
-        np.where(np.abs(readings) > 3 * np.sqrt(noise.noise.rows), np.abs(readings), np.nan)
-    )
+def _calibration(
+    observer: Observer, calibrator: Calibrator, history: SampledHistory, sweep: Sweep
+) -> tuple[Calibration, Mask]:
+    """Return the calibration as it stands, and the gauges that it does not explain."""
+    gauged, noise = observer.instruments.gauged, calibrator.noise.noise
+    sizes = np.abs([np.append(each.values[:gauged], each.inflows) for each in history.hours])
+    usual = column_medians(np.where(sizes > 3 * np.sqrt(noise.rows), sizes, np.nan))
+    unexplained = unexplained_rows(observer, sweep, usual)
+    whole = max(each.count for each in sweep.snapshots)
+    covariances = [
+        noise.junction * each.junctions + (each.M.T * noise.inputs) @ each.M
+        for each, snapshot in zip(sweep.innovations, sweep.snapshots, strict=True)
+        if snapshot.count == whole
+    ]
     calibration = Calibration(
         observer.parameters,
         calibrator.errors(),
+        calibrator.noise,
         noise,
-        noise.noise,
+        np.diag(noise.rows) + np.mean(covariances, axis=0),
         usual,
         _followed(observer, history.hours),
-        history.end,
+        watched_nodes(observer, unexplained),
     )
-    monitor = calibration.monitor(observer, sites)
-    causes, period = monitor.causes, max(HOUR, observer.step)
-    for node, size in calibrator.unknowns.old_leaks().items():
-        if node in causes.sites:
-            _add_old_leak(monitor, int(np.searchsorted(causes.sites, node)), size)
-    courses: dict[int, list[tuple[Micros, float]]] = {}
-    incidents: dict[int, Incident] = {}
-    misfits = []
-    for snapshot, following in zip(watched, [*watched[1:], None], strict=True):
-        tick()
-        if monitor.take(
-            snapshot, following is None or following.time // period != snapshot.time // period
-        ):
-            misfits.append(monitor.misfit or 0.0)
-            for incident in monitor.incidents.all:
-                incidents[incident.key] = incident
-                courses.setdefault(incident.key, []).append(
-                    (snapshot.time, incident.size - incident.background)
-                )
-    events = [
-        Event(each.cause, np.array(courses[key])[:, 0], np.array(courses[key])[:, 1], each.is_open)
-        for key, each in incidents.items()
-        if (each.number or (each.size < 0 and causes.kind(each.cause) == "leak"))
-        and each in monitor.incidents.all
-        and sum(abs(size) > causes.least[each.cause] for _, size in courses[key]) > _LEAST_HOURS
-    ]
-    for incident in monitor.incidents.all:
-        incident.background, incident.number = incident.size, 0
-    monitor.incidents.raised = 0
-    tolerance = max(1.0, 1.2 * float(np.quantile(misfits or [0.0], 0.98)))
-    return replace(calibration, tolerance=tolerance, start=monitor.seed()), causes, events
+    return calibration, unexplained
 
 
-def _add_old_leak(monitor: Monitor, cause: int, size: float) -> None:
-    key, signature = -1 - len(monitor.incidents.all), [0.0] * len(monitor.causes.least_change)
-    incident = Incident(
-        key, cause, size, abs(size) / 3, [], signature, background=size, location=cause
-    )
-    incident.suspects, incident.chances = [cause], [1.0]
-    monitor.incidents.all.append(incident)
+def _watch(
+    observer: Observer,
+    calibration: Calibration,
+    sites: Sequence[int],
+    history: SampledHistory,
+    tick: Callable[[], None],
+) -> tuple[Monitor, list[Event]]:
+    """Run the monitor over the history twice: to learn the spread, and then to find the faults."""
+    counts = np.cumsum([each.count for each in history.hours[::-1]])
+    watched = history.hours[-1 - int(np.searchsorted(counts, _WATCHED / observer.step)) :]
+    first, monitor = (calibration.monitor(observer, sites) for _ in range(2))
+    first.is_scanning, monitor.spread = False, first.spread
+    period, confirmed = max(HOUR, observer.step), []
+    for each in (first, monitor):
+        for snapshot, following in zip(watched, [*watched[1:], None], strict=True):
+            tick()
+            each.take(snapshot)
+            if following is None or following.time // period != snapshot.time // period:
+                each.end_hour()
+                confirmed += [
+                    i
+                    for i in each.tracker.incidents
+                    if i.state == "confirmed" and i not in confirmed
+                ]
+    causes, residuals, events = monitor.causes, monitor.tracker.residuals, []
+    for incident in monitor.tracker.incidents:
+        sizes, kind = incident.course, causes.kind(incident.cause)
+        hours = residuals.hours @ (np.abs(sizes) > causes.least[incident.cause])
+        if (
+            incident in confirmed or (kind == "leak" and incident.size < 0)
+        ) and hours > _LEAST_HOURS:
+            per_unit = incident.theta / sizes[np.abs(sizes).argmax()] if kind == "link" else 1.0
+            began = residuals.start[np.flatnonzero(sizes)[0]] * period
+            times = (residuals.start + residuals.length / 2) * period
+            events.append(Event(incident.cause, int(began), times, per_unit * sizes))
+    return monitor, events
 
 
 def _known(causes: Causes, events: Sequence[Event]) -> Events:
-    def at(time: Micros) -> tuple[Mapping[int, float], Floats]:
-        leaks: dict[int, float] = {}
-        biases = np.zeros(len(causes.least_change))
-        for event in events:
-            # A change is accepted some two hours after it begins.
-            size = float(np.interp(time + 2 * HOUR, event.times, event.sizes, left=0.0))
-            element, kind = int(causes.element[event.cause]), causes.kind(event.cause)
-            if kind == "leak":
-                leaks = causes.changed(leaks, [(event.cause, size)])
-            elif kind == "bias":
-                biases[element] += size
-        return leaks, biases
+    def at(time: Micros) -> Faults:
+        begun = (each for each in events if time >= each.began)
+        return causes.faults((e.cause, float(np.interp(time, e.times, e.amounts))) for e in begun)
 
     return at
 

@@ -12,7 +12,7 @@ draws from the prior (Oliver, He and Reynolds 1996, randomised maximum likelihoo
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,32 +21,37 @@ from scipy import linalg
 from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import Micros
 from streamd.estimators.detection import log_bayes_factor
-from streamd.estimators.robust import column_medians
+from streamd.estimators.robust import column_medians, mad_sigma
 from streamd.models.network.calibration.history import SampledHistory
-from streamd.models.network.calibration.noise import Innovation, learn_noise
+from streamd.models.network.calibration.laws import (
+    Moment,
+    learn_habits,
+    learn_laws,
+    learn_profile,
+    unseen,
+)
+from streamd.models.network.calibration.noise import Innovation, large_customers, learn_noise
 from streamd.models.network.calibration.unknowns import Unknowns
 from streamd.models.network.filter.hourly import (
     HourlyFilter,
     HourlyNoise,
     steps_in_hour,
-    town_multiplier,
 )
-from streamd.models.network.filter.observer import WEEK_HOURS, Noise, Observer, Update
-from streamd.models.network.filter.priors import SAMPLES, Errors
+from streamd.models.network.filter.observer import Faults, Noise, Observer, Update
+from streamd.models.network.filter.priors import SAMPLES, Errors, stated_noise
 from streamd.models.network.filter.snapshots import Snapshot
+from streamd.models.network.inp.variables import REGULATORS
 
-Events = Callable[[Micros], tuple[Mapping[int, float], Floats | float]]
-"""Gives the leaks and biases that are known to have been there at a time."""
+Events = Callable[[Micros], Faults]
+"""It gives the faults that are known to have been there at a time."""
 _MOST_ROWS, _MOST_ENTRIES = 1100, 12_000_000
 _JACOBIANS = 6
 """Of a class's hours, at most this many have their Jacobian taken."""
 _MODEL_ERROR = 0.01
-"""The variance, in an hour's noise, of what no number of hours averages out."""
+"""What no number of hours averages out has at least this variance, in an hour's noise."""
 _GROSS = 6.0
-"""The log odds at which an entry gets its wide prior."""
+"""An entry gets its wide prior at these log odds."""
 _MOST_GROSS, _LONGEST_STEP = 12, 2.5
-_PROFILE_PRIOR = 1.0
-"""Hours of data that the file's own patterns count for."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,10 @@ class Sweep:
 
     snapshots: list[Snapshot]
     residuals: Floats
-    """NaN where there was no reading. The rows that were gated are here too."""
-    multipliers: Floats
-    """The town's multiplier comes first, and then each group's."""
+    """These are the readings less what the model and the other readings give, or NaN."""
+    misses: Floats
+    """These are the readings less the estimates."""
+    moments: list[Moment]
     innovations: list[Innovation]
 
 
@@ -66,84 +72,116 @@ class Calibrator:
         self, observer: Observer, history: SampledHistory, tick: Callable[[], None]
     ) -> None:
         self._observer, self._tick, instruments = observer, tick, observer.instruments
-        self.unknowns = Unknowns(observer, history.stated)
-        self.events: Events = lambda _: ({}, 0.0)
+        self.unknowns = Unknowns(observer, history)
+        self.events: Events = lambda _: Faults()
         spread = np.zeros(instruments.rows)
         spread[: instruments.gauged] = history.spread[: instruments.gauged]
-        rows = np.where(instruments.is_head, 0.1, 1.0) ** 2
-        self.noise = HourlyNoise(Noise(rows, 0.02, np.full(observer.groups, 0.003)), spread)
+        rows, boundaries = np.full(instruments.rows, 0.1**2), observer.boundaries
+        self._stated = stated_noise(observer).inputs[observer.groups :]
+        # Until the readings show otherwise, every boundary is taken to move.
+        inputs = np.r_[np.full(observer.groups, 0.003), boundaries.scale**2]
+        self.noise = HourlyNoise(Noise(rows, 0.02, inputs, np.zeros(len(observer.group))), spread)
+        laws, habits = (
+            boundaries.at_rest(np.ones(boundaries.count, bool)),
+            learn_habits(observer, history.hours),
+        )
+        observer.parameters = replace(observer.parameters, laws=laws, habits=habits)
         self._shift: Floats | float | None = None
+        self._model_error, self._averaged = _MODEL_ERROR, 1.0
         self._system: tuple[Floats, Floats] | None = None
 
     def sweep(
         self, snapshots: Sequence[Snapshot], each: Callable[[int, Update], None] | None = None
     ) -> Sweep:
-        hourly, old = HourlyFilter(self._observer, self.noise), self.unknowns.old_leaks()
-        solved, residuals, multipliers, innovations = [], [], [], []
+        hourly = HourlyFilter(self._observer, self.noise)
+        solved, residuals, misses, moments, innovations = [], [], [], [], []
         for place, snapshot in enumerate(snapshots):
-            leaks, biases = self.events(snapshot.time)
-            leaks = {node: old.get(node, 0.0) + leaks.get(node, 0.0) for node in (*old, *leaks)}
             self._tick()
-            if (update := hourly.update(snapshot, leaks, biases, self._shift)) is None:
+            if (update := hourly.update(snapshot, self.events(snapshot.time), self._shift)) is None:
                 continue
             solved.append(snapshot)
-            explained = (update.multipliers - update.prior.multipliers) @ update.model.M
-            gated = np.where(update.gated, update.innovation - explained, np.nan)
-            residuals.append(np.where(update.used, update.residual, gated))
-            multipliers.append([town_multiplier(update), *update.multipliers])
+            misses.append(update.residual - update.model_noise @ update.u)
+            left_out = update.u / np.where(update.used, update.inverse.diagonal(), 1.0)
+            residuals.append(np.where(update.used, left_out, misses[-1]))
+            moments.append(Moment.of(update))
             innovations.append(Innovation.of(update, self.noise.noise))
             if each:
                 each(place, update)
-        rows = self._observer.instruments.rows
-        return Sweep(solved, np.reshape(residuals, (-1, rows)), np.array(multipliers), innovations)
+        shape = -1, self._observer.instruments.rows
+        return Sweep(
+            solved, np.reshape(residuals, shape), np.reshape(misses, shape), moments, innovations
+        )
 
     def begin(self, snapshots: Sequence[Snapshot]) -> Sweep:
         """Find how far the file is from the readings, by medians, which spikes do not move."""
-        for _ in range(2):
+        observer = self._observer
+        for count in range(2):
             sweep = self.sweep(snapshots)
-            self._shift = shift = column_medians(sweep.residuals)
-            spread = 1.5 * column_medians(np.abs(sweep.residuals - shift)) + 0.2 * np.abs(shift)
-            rows = (
-                np.where(spread > 0, spread**2, self.noise.noise.rows)
-                + self._observer.instruments.finest**2
+            if sweep.moments and not count:
+                laws = unseen(observer.parameters.laws, sweep.moments)
+                observer.parameters = replace(observer.parameters, laws=laws)
+            self._shift = shift = column_medians(sweep.misses)
+            spread = 1.5 * column_medians(np.abs(sweep.misses - shift)) + 0.2 * np.abs(shift)
+            rows = np.where(spread > 0, spread**2, self.noise.noise.rows)
+            inputs = np.clip(self.noise.noise.inputs, *self._limits())
+            noise = replace(
+                self.noise.noise, rows=rows + observer.instruments.finest**2, inputs=inputs
             )
-            self.noise = replace(self.noise, noise=replace(self.noise.noise, rows=rows))
+            self.noise = replace(self.noise, noise=noise)
         return sweep
 
-    def iterate(self, snapshots: Sequence[Snapshot], *, suspicious: bool) -> float:
-        """Take one step, and return its length in prior sigmas of the gross entries.
+    def _limits(self) -> Floats:
+        """Return the range of each input's variance. One that is not seen keeps what was stated."""
+        observer = self._observer
+        is_seen, scale = observer.parameters.laws.is_seen, observer.boundaries.scale
+        limits = np.where(is_seen, np.outer([1e-6, 100], scale**2), self._stated + 1e-12)
+        return np.hstack([np.outer([1e-6, 1.0], np.ones(observer.groups)), limits])
 
-        If `suspicious`, entries that are grossly wrong get their wide prior first.
+    def iterate(self, snapshots: Sequence[Snapshot], *, suspicious: bool) -> float:
+        """Take one step, and return its length in prior sigmas.
+
+        If `suspicious`, the priors follow the evidence first.
         """
         J, e, sweep = self._linearise(snapshots)
         if not sweep.snapshots:
             return 0.0
-        unknowns = self.unknowns
-        target, scaled = e + J @ unknowns.x, J * unknowns.sigma
-        K = scaled @ scaled.T + np.eye(len(e))
+        unknowns, observer = self.unknowns, self._observer
+        target = e + J @ unknowns.x
         if suspicious:
-            self._widen(J, K, target)
-        factor = linalg.cholesky(K, lower=True, check_finite=False)
+            self._widen(J, target)
+        factor = self._factor(J)
         step = unknowns.sigma**2 * (J.T @ linalg.cho_solve((factor, True), target)) - unknowns.x
-        self._system, links = (J, factor), unknowns.spans["theta"]
-        is_log = np.array(
-            [
-                link.kind in ("pipe", "pump", "tcv", "gpv", "pcv")
-                for link in self._observer.plant.network.links
-            ]
-        )
-        longest = max(
-            np.abs(step[links] * is_log).max(), np.abs(step[unknowns.spans["groups"]]).max()
-        )
+        self._system = J, factor
+        is_log = [link.kind not in REGULATORS for link in observer.plant.network.links]
+        logs = np.r_[step[unknowns.spans["theta"]][is_log], step[unknowns.spans["groups"]]]
+        longest = np.abs(logs).max()
         unknowns.x += step * min(1.0, _LONGEST_STEP / max(longest, 1e-9))
-        parameters = unknowns.parameters(self._observer.parameters)
-        self._observer.parameters = replace(parameters, profile=self._profile(sweep))
-        least = self._observer.instruments.finest**2 * 4 / min(steps_in_hour(self._observer), 4.0)
-        self.noise = replace(
-            self.noise, noise=learn_noise(sweep.innovations, self.noise.noise, least)
+        least = observer.instruments.finest**2 * 4 / min(steps_in_hour(observer), 4.0)
+        noise = learn_noise(sweep.innovations, self.noise.noise, least, self._limits())
+        self.noise, self._shift = replace(self.noise, noise=noise), 0.0
+        observer.parameters = replace(
+            unknowns.parameters(observer.parameters),
+            profile=learn_profile(observer, sweep.moments),
+            laws=learn_laws(observer, sweep.moments, noise.inputs[observer.groups :]),
         )
-        self._shift = 0.0
         return float(max(longest, np.abs(step / np.maximum(unknowns.sigma, 1e-9)).max()))
+
+    def find_customers(self, snapshots: Sequence[Snapshot]) -> None:
+        samples: list[tuple[Floats, Floats, Floats]] = []
+
+        def keep(_: int, update: Update) -> None:
+            samples.append((update.model.S.astype(np.float32), update.inverse, update.innovation))
+
+        self.sweep(snapshots, keep)
+        if samples:
+            flows = large_customers(samples, self._observer.plant.junctions)
+            noise = replace(self.noise.noise, flows=self.noise.noise.flows + flows)
+            self.noise = replace(self.noise, noise=noise)
+
+    def _factor(self, J: Floats) -> Floats:
+        scaled = J * self.unknowns.sigma
+        K = scaled @ scaled.T + np.eye(len(J))
+        return np.asarray(linalg.cholesky(K, lower=True, check_finite=False))
 
     def _linearise(self, snapshots: Sequence[Snapshot]) -> tuple[Floats, Floats, Sweep]:
         rows, entries = self._observer.instruments.rows, len(self.unknowns.x)
@@ -175,7 +213,8 @@ class Calibrator:
 
         sweep = self.sweep(snapshots, add)
         kept = (weights > 0) & (taken > 0)
-        precision = (1 / weights[kept] + _MODEL_ERROR) ** -0.5
+        precision = (1 / weights[kept] + self._model_error) ** -0.5
+        self._averaged = float(np.median(1 / weights[kept])) if kept.any() else 1.0
         return (
             J[kept] * (precision / taken[kept])[:, None],
             e[kept] * precision / weights[kept],
@@ -186,7 +225,7 @@ class Calibrator:
         """Split the snapshots again and again, along what differs most: a position, or a demand."""
         observer = self._observer
         demands = np.array(
-            [observer.members @ observer.expected(s.time, s.count)[0] for s in snapshots]
+            [observer.members @ observer.expected(s.time, s.count).demand for s in snapshots]
         )
         positions = [[bool(each) for each in observer.switches.shown(s.values)] for s in snapshots]
         features = np.hstack(
@@ -216,54 +255,35 @@ class Calibrator:
             classes[part] = k
         return classes
 
-    def _widen(self, J: Floats, K: Floats, target: Floats) -> None:
-        """Give the wide prior to one entry after another, and add each to K."""
+    def _widen(self, J: Floats, target: Floats) -> None:
+        """Learn the usual priors, and then give the wide one to one entry after another."""
         unknowns = self.unknowns
-        root = linalg.cholesky(K, lower=True, check_finite=False)
-        whitened = linalg.solve_triangular(
-            root, np.column_stack([J, target]), lower=True, check_finite=False
-        )
+        root = linalg.solve_triangular(self._factor(J), np.eye(len(J)), lower=True)
+        whitened = root @ np.column_stack([J, target])
         X, y = whitened[:, :-1], whitened[:, -1]
         added = np.maximum(unknowns.wide**2 - unknowns.usual**2, 0.0)
-        while unknowns.is_gross.sum() < _MOST_GROSS:
+        while True:
             g, N = y @ X, np.einsum("ij,ij->j", X, X)
-            odds = log_bayes_factor(g, N, added) + unknowns.log_odds
-            odds[unknowns.is_gross] = -np.inf
+            # Where the rest fits worse than it should, the scores are too large by as much.
+            odds = log_bayes_factor(g / math.sqrt(max(float(y @ y) / len(y), 1.0)), N, added)
+            odds = np.where(unknowns.is_gross, -np.inf, odds + unknowns.log_odds)
             leaks = unknowns.spans["outflows"]
             odds[leaks] = np.where(g[leaks] > 0, odds[leaks], -np.inf)
-            if odds[best := int(odds.argmax())] < _GROSS:
-                return
+            if odds[best := int(odds.argmax())] < _GROSS or unknowns.is_gross.sum() >= _MOST_GROSS:
+                break
             unknowns.is_gross[best] = True
-            K += added[best] * np.outer(J[:, best], J[:, best])
-            if unknowns.where(best)[0] in ("theta", "outflows"):
-                return  # It is far from linear, so what it leaves shows only after a step.
+            unknowns.rivals[best] = np.flatnonzero(odds > 0.8 * odds[best] - _GROSS).tolist()
             unit = X[:, best] / math.sqrt(N[best])
-            whitened -= np.outer(
-                unit, (1 - (1 + added[best] * N[best]) ** -0.5) * (unit @ whitened)
-            )
-
-    def _profile(self, sweep: Sweep) -> Floats:
-        """Learn the town's demand by hour of the week, and each group's by hour of the day."""
-        observer, profile = self._observer, self._observer.parameters.profile
-        hours = np.array([observer.hour(each.time, each.count) for each in sweep.snapshots])
-        weights = np.array([each.count for each in sweep.snapshots]) / steps_in_hour(observer)
-        found = np.clip(sweep.multipliers, 0.05, 20.0)
-
-        def by_hour(ratios: Floats, period: int, prior: float) -> Floats:
-            totals = np.bincount(hours % period, weights * (ratios - 1), period)
-            shape = 1 + totals / (np.bincount(hours % period, weights, period) + prior)
-            return np.tile(shape, WEEK_HOURS // period)
-
-        town = np.median(found[:, 0]) * by_hour(
-            found[:, 0] / np.median(found[:, 0]), 24, _PROFILE_PRIOR
-        )
-        town *= by_hour(found[:, 0] / town[hours], WEEK_HOURS, 8 * _PROFILE_PRIOR)
-        shares = np.array(
-            [by_hour(each / found[:, 0], 24, 4 * _PROFILE_PRIOR) for each in found.T[1:]]
-        )
-        return np.asarray(
-            np.clip(profile * town * shares / shares.mean(axis=1, keepdims=True), 1e-3, 1e3)
-        )
+            shrink = 1 - (1 + added[best] * N[best]) ** -0.5
+            whitened -= np.outer(unit, shrink * (unit @ whitened))
+            root -= np.outer(unit, shrink * (unit @ root))
+            if unknowns.where(best)[0] in ("theta", "outflows"):
+                g, N = y @ X, np.einsum("ij,ij->j", X, X)
+                break  # It is far from linear, so what it leaves shows only after a step.
+        unknowns.learn_priors(g, N)
+        ratio = float(((y @ root) ** 2).sum() / (root**2).sum())
+        excess = ratio * (self._averaged + self._model_error) - self._averaged
+        self._model_error = min(max(excess, _MODEL_ERROR), 1.0)
 
     def errors(self) -> Errors:
         """Return a sample of what the last step leaves unknown."""
@@ -286,13 +306,18 @@ class Calibrator:
         first = hourly.of(observer, 1, np.ones(observer.instruments.rows))
         if not sweep.snapshots:
             return first
+        scales = np.sqrt(hourly.noise.inputs / first.inputs)[:, None]
         innovations = [
-            replace(each, row_scale=each.used.astype(float), scale=1.0)
+            replace(
+                each,
+                row_scale=each.used.astype(float),
+                junctions=each.junctions / steps_in_hour(observer),
+                M=each.M * scales,
+            )
             for each in sweep.innovations
         ]
-        noise = learn_noise(
-            innovations, replace(first, rows=first.rows + 1e-9), 4 * observer.instruments.finest**2
-        )
+        first, least = replace(first, rows=first.rows + 1e-9), 4 * observer.instruments.finest**2
+        noise = learn_noise(innovations, first, least, self._limits())
         # The town's own noise is free in those innovations. It shows in its multiplier's jumps.
-        jumps = np.abs(sweep.multipliers[:, 0] - np.median(sweep.multipliers[:, 0]))
-        return replace(noise, town=float(1.5 * np.median(jumps)) ** 2 + 1e-4)
+        town = np.array([each.town for each in sweep.moments])
+        return replace(noise, town=mad_sigma(town - np.median(town)) ** 2 + 1e-4)

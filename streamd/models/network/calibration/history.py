@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamd.core.plain import Floats
-from streamd.core.timebase import DAY, HOUR, Micros
+from streamd.core.timebase import ALWAYS, DAY, HOUR, MINUTE, Micros
 from streamd.estimators.robust import column_medians
 from streamd.models.base import Frame
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.snapshots import Averager, Snapshot
 
+_REFILL = 20 * MINUTE
+"""A dry zone teaches nothing, nor does it for this long after, as its mains refill."""
 _STEPS = 200
 """Between this many single steps and twice as many are kept."""
 
@@ -43,8 +45,14 @@ def collect(observer: Observer, frames: Iterable[Frame]) -> SampledHistory:
     hours: list[Snapshot] = []
     kept: list[tuple[float, Snapshot, Floats, Floats]] = []
     rng, share, earlier = np.random.default_rng(0), 1.0, None
+    wet_from = ALWAYS.start
     for frame in frames:
         values = instruments.values(frame)
+        if instruments.dry(values).any():
+            wet_from = frame.time + _REFILL
+        if frame.time < wet_from:
+            continue
+        values = instruments.without_nil(values)
         hours += hourly.add(frame.time, values)
         if (lot := rng.random()) < share and earlier is not None and frame.readings:
             single.add(*earlier)

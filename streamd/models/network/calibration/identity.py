@@ -29,8 +29,8 @@ def identity(observer: Observer, sites: Sequence[int], *, by_number: bool = Fals
     speller = _Speller(network, by_number)
     gauges = zip(instruments.gauges, instruments.size, strict=True)
     return {
-        "node": {each.id: digest(speller.spell(each)) for each in network.nodes},
-        "link": {each.id: digest(speller.spell(each)) for each in network.links},
+        "node": {each.id: _digest(speller.spell(each)) for each in network.nodes},
+        "link": {each.id: _digest(speller.spell(each)) for each in network.links},
         "sensor": {f"{g.sensor} on {g.variable.name}": f"{size:.6g}" for g, size in gauges},
         "leak site": dict.fromkeys((network.nodes[node].id for node in sorted(sites)), ""),
     }
@@ -46,7 +46,7 @@ class _Speller:
             return " ".join(map(self.spell, value))
         if isinstance(value, tuple):
             if id(value) not in self._patterns:
-                self._patterns[id(value)] = digest(" ".join(map(self.spell, value)))
+                self._patterns[id(value)] = _digest(" ".join(map(self.spell, value)))
             return self._patterns[id(value)]
         for kind, facts in _FACTS.items():
             if isinstance(value, kind):
@@ -59,7 +59,7 @@ class _Speller:
         return None if name == "position" else getattr(element, name)
 
 
-def digest(text: str) -> str:
+def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
 
 

@@ -171,7 +171,7 @@ class _Nodes:
             if k in leaks:
                 if not listed and line.number(2):
                     self._text.add("DEMANDS", [line.fields[0], *line.fields[2:4]], "JUNCTIONS")
-                leak = [line.fields[0], spell(leaks[k]), self._pattern([1.0]), b";old-leak"]
+                leak = [line.fields[0], spell(leaks[k]), self._pattern([1.0]), b";leakage"]
                 self._text.add("DEMANDS", leak, after="JUNCTIONS")
 
     def _reservoir(self, node: Node, line: Line, rise: float) -> None:

@@ -12,6 +12,7 @@ from streamd.core.timebase import rfc3339
 from streamd.estimators.robust import winsorised_rms
 from streamd.models.network.calibration.fit import Result
 from streamd.models.network.calibration.history import SampledHistory
+from streamd.models.network.calibration.zones import SPIKE
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.zones import mean_demands, zones_of
 from streamd.models.network.inp.elements import Units
@@ -20,13 +21,7 @@ from streamd.models.network.inp.variables import REGULATORS
 LEAST_DAYS, ENOUGH_DAYS = 3, 14
 SHUT = 3.5
 """A pipe whose resistance is e to this power times the file's is as good as shut."""
-_SPIKE = 7.5
-"""A residual of this many times the median size, or about five sigmas, is a spike."""
-_SELDOM = 0.1
-_HEAD_MISFIT, _FLOW_MISFIT = 0.5, 0.15
-"""A residual that no ordinary gauge leaves: metres, and a share of a meter's usual flow."""
-_MOST_JUNCTION = 0.3**2
-_FAR_DEMAND = 2.0
+_SELDOM, _FAR_DEMAND = 0.1, 2.0
 
 
 def too_short(observer: Observer, history: SampledHistory) -> str | None:
@@ -63,23 +58,10 @@ class Review:
     ) -> None:
         self._observer, self._history, self._result, self._units = observer, history, result, units
         self._network, instruments = observer.plant.network, observer.instruments
-        before, after, final = (
-            winsorised_rms(s.residuals, _SPIKE) for s in (result.before, result.after, result.final)
-        )
-        values = np.array([each.values for each in history.hours])
-        self._shares = (~np.isnan(values)).mean(axis=0)
-        calibration, town = result.calibration, result.causes.town_demand
-        noise = calibration.hourly_noise.noise
-        flows = _FLOW_MISFIT * np.maximum(calibration.usual, 0.1 * town)
-        # A gauge at the end of a thin pipe swings with its own customers, and that is no misfit.
-        junction = min(_MOST_JUNCTION, float(np.mean(noise.junction)))
-        groups = np.minimum(noise.groups, _MOST_JUNCTION)
-        swings = [
-            each.scale * (junction * each.junctions.diagonal() + groups @ each.M**2)
-            for each in result.final.innovations
-        ]
-        swing = 2 * np.sqrt(np.mean(swings, axis=0))
-        misfit = final > np.hypot(np.where(instruments.is_head, _HEAD_MISFIT, flows), swing)
+        before, after = (winsorised_rms(s.residuals, SPIKE) for s in (result.before, result.after))
+        self._misses = winsorised_rms(result.final.misses, SPIKE)
+        self._shares = (~np.isnan([each.values for each in history.hours])).mean(axis=0)
+        calibration, misfit = result.calibration, result.unexplained
         sigma = np.sqrt(calibration.step_noise.rows)
         self.gauges = [
             GaugeFit(
@@ -95,12 +77,12 @@ class Review:
             )
             for k, gauge in enumerate(instruments.gauges[: instruments.gauged])
         ]
-        self._final = final
 
     def refusal(self) -> str | None:
         """Say why the fit is of no use, if it is not."""
         unexplained = [each.sensor for each in self.gauges if each.is_unexplained]
-        if len(unexplained) <= len(self.gauges) / 3:
+        is_watched = self._result.calibration.is_watched[self._observer.group >= 0]
+        if len(unexplained) <= len(self.gauges) / 3 and (is_watched.any() or not len(is_watched)):
             return None
         causes = "; ".join(
             [f"the file cannot explain the readings of {some(unexplained, 8)}", *self._demands()]
@@ -126,11 +108,17 @@ class Review:
                 )
         for k, each in enumerate(self.gauges):
             if each.is_unexplained:
-                left = self._final[k] / observer.instruments.size[k]
+                left = self._misses[k] / observer.instruments.size[k]
                 yield (
                     f"the file cannot explain {each.sensor}, whose residual is still "
                     f"{rounded(left):g} {each.unit}; check its unit and clock, and that it "
                     f"measures {each.variable}"
+                )
+        for zone in zones_of(observer.plant):
+            if not self._result.calibration.is_watched[zone.junctions].all():
+                yield (
+                    f"the zone around junction {zone.name} is not watched for leaks, as the fit "
+                    "cannot follow its inlet or most of its gauges"
                 )
         yield from self._demands()
 
@@ -142,7 +130,8 @@ class Review:
             * np.append(parameters.profile.mean(axis=1), 1.0)[observer.group]
         )
         for zone in zones_of(observer.plant):
-            ratio = (stated * factor)[zone.junctions].sum() / stated[zone.junctions].sum()
+            drawn = stated * factor + parameters.outflows
+            ratio = drawn[zone.junctions].sum() / stated[zone.junctions].sum()
             if not 1 / _FAR_DEMAND < ratio < _FAR_DEMAND:
                 yield (
                     f"the zone around junction {zone.name} draws {rounded(ratio):g} times the "
@@ -158,7 +147,13 @@ class Review:
             if abs(x) < 2 * unknowns.usual[entry]:
                 continue
             if part == "theta":
-                yield self._link(index, x)
+                # What a failed fit has bent is no finding.
+                if self._result.calibration.is_watched[
+                    [network.links[index].start, network.links[index].end]
+                ].all():
+                    yield self._link(index, x)
+            elif part == "gains":
+                yield f"{self.gauges[index].sensor} reads {x:+.0%} from the model: its scale is out"
             elif part == "nodes":
                 yield f"the head of reservoir {network.nodes[index].id} is {self._height(x)}"
             elif part == "outflows":
@@ -192,21 +187,75 @@ class Review:
                 else (units.pressure_size, units.pressure)
             )
             return f"valve {link.id} holds {theta / size:+.2f} {unit} from its setting"
+        rivals = [
+            k for k in self._result.unknowns.rivals.get(index, ()) if k < len(self._network.links)
+        ]
+        if others := [self._network.links[k].id for k in rivals if k not in self._in_line(index)]:
+            more = "more" if theta > 0 else "less"
+            return (
+                f"link {link.id}, or one near it such as {some(others[:3], 3)}, "
+                f"has far {more} resistance than the file gives"
+            )
         if theta > SHUT:
             return f"link {link.id}, or one in line with it, is shut or nearly so"
         resistance = f"{rounded(math.exp(theta)):g} times the file's resistance"
         return f"link {link.id}, or one in line with it, has {resistance}"
 
+    def _in_line(self, index: int) -> set[int]:
+        """Return the links that follow on from one with no branch between them."""
+        plant, line, ends = self._observer.plant, {index}, []
+        ends += [plant.start[index], plant.end[index]]
+        while ends:
+            if len(links := plant.links_of(ends.pop())[0].tolist()) == 2:
+                new = set(links) - line
+                line |= new
+                ends += [end[k] for k in new for end in (plant.start, plant.end)]
+        return line
+
+    def moves(self) -> Iterator[str]:
+        """Yield the valves, pumps and sources that moved in the history. The fit follows them."""
+        observer, units = self._observer, self._units
+        boundaries, parameters, laws = (
+            observer.boundaries,
+            observer.parameters,
+            observer.parameters.laws,
+        )
+        for k in np.flatnonzero(boundaries.moving(laws)).tolist():
+            kind, name, (low, high) = boundaries.kinds[k], boundaries.ids[k], laws.span[:, k]
+            by_law = laws.by_hour[k].var() > laws.spread[k] ** 2 / 2
+            how = ", mostly with the hour or the demand" if by_law else ""
+            if kind == "setting":
+                link = self._network.links[boundaries.links[k]]
+                size, unit = (
+                    (units.flow_size, units.flow)
+                    if link.kind == "fcv"
+                    else (units.pressure_size, units.pressure)
+                )
+                held = (
+                    link.working.setting
+                    + parameters.theta[boundaries.links[k]]
+                    + np.array([low, high])
+                ) / size
+                yield f"valve {name} holds from {held[0]:.1f} to {held[1]:.1f} {unit}{how}"
+            elif kind == "head":
+                span = f"{(high - low) / units.length_size:.1f} {units.length}"
+                yield f"the head of reservoir {name} moves by {span}{how}"
+            elif kind == "lift":
+                span = f"{math.expm1(high - low):.0%}"
+                yield f"the lift of pump {name} moves by {span}, as with a variable speed{how}"
+            else:
+                yield f"valve {name} is opened and throttled{how}"
+
     def faults_of_the_history(self) -> Iterator[str]:
         """Yield the incidents that the fit has allowed for. They raise no alarm as they are."""
-        causes, units = self._result.causes, self._units
+        causes, units = self._result.monitor.causes, self._units
         for event in self._result.events:
             element, size = (
-                int(causes.element[event.cause]),
-                event.sizes[np.abs(event.sizes).argmax()],
+                causes.element(event.cause),
+                event.amounts[np.abs(event.amounts).argmax()],
             )
-            since = f"from about {rfc3339(int(event.times[0]))[:10]}" + (
-                "" if event.is_open else ", since ended"
+            since = f"from about {rfc3339(event.began)[:10]}" + (
+                "" if event.amounts[-1] else ", since ended"
             )
             if (kind := causes.kind(event.cause)) == "leak":
                 what = "a leak" if size > 0 else "a repair"
@@ -217,4 +266,5 @@ class Review:
                 bias = size / self._observer.instruments.size[element]
                 yield f"a bias of {rounded(bias):+g} {gauge.unit} in {gauge.sensor}, {since}"
             else:
-                yield f"a change in link {self._network.links[element].id}, {since}"
+                what, _, name = causes.names()[event.cause].partition("/")
+                yield f"a change in {'link' if what == 'link' else 'reservoir'} {name}, {since}"

@@ -1,10 +1,12 @@
 """The best estimate of every variable at one step, with its standard deviation.
 
-The groups' multipliers are the filter's state. They drift as a first-order Gauss-Markov process,
+The filter's state is the groups' multipliers and the slow part of the boundaries' unknowns. They
+drift about their usual values x0 as a first-order Gauss-Markov process,
 
-    x(k) = 1 + a (x(k-1) - 1) + w,    a = exp(-step / memory),
+    x(k) = x0 + a (x(k-1) - x0) + w,    a = exp(-step / memory),
 
-and `observer` gives the measurement update. As in the filter of `linear`, a correction factor
+and may jump. `observer` gives the measurement update.
+ As in the filter of `linear`, a correction factor
 scales the model's noise up for as long as the innovations show it to be too small.
 
 A sigma for thousands of variables comes from a fixed sample of errors. Each is drawn from the
@@ -13,7 +15,7 @@ prior, corrected by the filter's own gain, and carried through the hydraulics wi
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,7 +27,7 @@ from streamd.core.timebase import SECOND, WEEK_SECONDS
 from streamd.estimators.kernels.compiling import kernel
 from streamd.estimators.kernels.lanes import WIDTH, get, put
 from streamd.models.base import Frame
-from streamd.models.network.filter.observer import Noise, Observer, Update
+from streamd.models.network.filter.observer import Faults, Noise, Observer, Update
 from streamd.models.network.filter.priors import SAMPLES, Errors, stated_noise, stated_rows
 from streamd.models.network.filter.snapshots import Averager, Snapshot
 from streamd.models.network.filter.tracker import Beliefs, Tracker
@@ -40,11 +42,10 @@ _CORRECTION_GAIN, _MOST_CORRECTION = 0.1, 400.0
 class Known:
     """What diagnosis has found."""
 
-    leaks: Mapping[int, float] = field(default_factory=dict)
-    doubt: Floats | None = None
-    """The variance of the leaks' outflow at each node."""
+    faults: Faults = field(default_factory=Faults)
+    doubt: Floats | float = 0.0
+    """The leaks' outflow at each node has this variance."""
     excluded: Collection[str] = ()
-    biases: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class State:
     rivals: list[tuple[float, Floats, Floats]]
     """The probability, heads and flows of the other positions that links may have."""
     gated: tuple[str, ...]
+    local: float
+    """The model leaves this variance unexplained at a typical gauge, and so at any junction."""
 
 
 class NetworkFilter(Persistent):
@@ -72,18 +75,25 @@ class NetworkFilter(Persistent):
         """With no fit, `noise` and `errors` are None, and the stated bounds give the noise."""
         self._observer, self._errors, self._is_fitted = observer, errors, noise is not None
         plant, groups = observer.plant, observer.groups
-        stated, reservoirs = stated_noise(observer)
+        stated, laws = stated_noise(observer), observer.parameters.laws
         self._noise = noise or stated
-        self._reservoirs = reservoirs if noise is None else np.zeros_like(reservoirs)
         self._tracker = Tracker(observer)
         self._averager = Averager(plant, observer.instruments, observer.switches, observer.step, 0)
-        self._drift = _TOWN_DRIFT**2 + _GROUP_DRIFT**2 * np.eye(groups)
+        self._drift = _TOWN_DRIFT**2 * observer.town + np.diag(
+            _GROUP_DRIFT**2 * observer.usual_inputs
+        )
         if noise is None:
-            self._drift *= min(1.0, stated.groups.max() / _GROUP_DRIFT**2)
-        self._mean, self._covariance, self._correction = np.ones(groups), self._drift.copy(), 1.0
-        sizes = len(plant.elevation), groups, len(observer.solver.sources), len(plant.start)
+            self._drift *= min(1.0, stated.inputs[:groups].max() / _GROUP_DRIFT**2)
+        self._drift[groups:, groups:] = np.diag(self._noise.inputs[groups:] * laws.is_seen)
+        self._mean, self._covariance = observer.usual_inputs, self._drift.copy()
+        self._correction = 1.0
+        self._may_jump = np.r_[np.full(groups, noise is not None), np.ones(len(laws.spread), bool)]
+        rows, inputs = observer.instruments.rows, len(self._mean)
+        sizes = len(plant.elevation), inputs, len(observer.solver.sources), len(plant.start), rows
         rng = np.random.default_rng(0)
-        self._draws = [_unit_draws(rng, size) for size in (*sizes, observer.instruments.rows)]
+        self._draws = [_unit_draws(rng, size) for size in sizes]
+        heads = noise.rows[observer.instruments.is_head] if noise else ()
+        self._local = float(np.median(heads)) if len(heads) else 0.0
 
     @property
     def correction(self) -> float:
@@ -92,25 +102,30 @@ class NetworkFilter(Persistent):
     def step(self, frame: Frame, known: Known) -> State | None:
         """Return None if the hydraulics have no solution."""
         instruments = self._observer.instruments
-        values = instruments.values(frame)
+        dry = instruments.dry(values := instruments.values(frame))
+        values = instruments.without_nil(values)
         if known.excluded:
             values[[gauge.sensor in known.excluded for gauge in instruments.gauges]] = np.nan
         nothing = np.full(len(instruments.tanks), np.nan)
         closed = self._averager.add(frame.time, values)
         snapshot = closed[-1] if closed else Snapshot(frame.time, 1, values, nothing, nothing)
         a = math.exp(-(1 + frame.skipped) * self._observer.step / SECOND / _MEMORY)
-        self._mean = 1 + a * (self._mean - 1)
+        usual = self._observer.usual_inputs
+        self._mean = usual + a * (self._mean - usual)
         self._covariance = a * a * self._covariance + (1 - a * a) * self._drift
         noise = self._corrected_noise(frame, snapshot, known)
-        covariance = self._covariance + self._noise.town
+        covariance = self._covariance + self._noise.town * self._observer.town
         beliefs = Beliefs(
-            self._mean, covariance, noise, known.leaks, self._reservoirs, known.biases
+            self._mean, covariance, noise, known.faults, None, 0.0, self._may_jump, True
         )
         update = self._tracker.update(snapshot, beliefs)
         if not update.model.solution.converged or not np.isfinite(update.u).all():
             return None
         state = self._state(update)
-        self._learn(update)
+        if dry.any():
+            state.head[dry] = np.nan
+        else:
+            self._learn(update)
         return state
 
     def _corrected_noise(self, frame: Frame, snapshot: Snapshot, known: Known) -> Noise:
@@ -118,20 +133,24 @@ class NetworkFilter(Persistent):
         rows = noise.rows
         if not self._is_fitted:
             rows = stated_rows(self._observer, self._observer.instruments.stated(frame), snapshot)
-        flows = [each for each in (noise.flows, known.doubt) if each is not None]
-        return Noise(
-            rows,
-            scale * noise.junction,
-            scale * noise.groups,
-            np.add.reduce(flows) if flows else None,
-            None if noise.theta is None else scale * noise.theta,
-        )
+        theta = None if noise.theta is None else scale * noise.theta
+        inputs = noise.inputs * np.where(self._observer.usual_inputs, scale, 1.0)
+        flows = noise.flows + known.doubt
+        return Noise(rows, scale * noise.junction, inputs, flows, theta)
 
     def _learn(self, update: Update) -> None:
         """x += P M u, and P -= P M C^-1 M' P. With B = C0 - R, u' B u should average tr(C^-1 B)."""
-        PM = self._covariance @ update.model.M
-        self._mean = np.clip(self._mean + PM @ update.u, 0.0, 10.0)
-        lessened = self._covariance - PM @ update.inverse @ PM.T
+        observer, groups = self._observer, self._observer.groups
+        # A boundary stays where it has jumped to, and a demand does not.
+        P, jumps = (
+            self._covariance.copy(),
+            update.P - self._covariance - self._noise.town * observer.town,
+        )
+        P[groups:, groups:] += np.diag(np.maximum(jumps.diagonal()[groups:], 0.0))
+        PM = P @ update.model.M
+        self._mean = self._mean + PM @ update.u
+        self._mean[:groups] = np.clip(self._mean[:groups], 0.0, 10.0)
+        lessened = P - PM @ update.inverse @ PM.T
         self._covariance = (lessened + lessened.T) / 2
         B = update.model_noise
         if (expected := float((update.inverse * B).sum())) > 0.05:
@@ -143,42 +162,48 @@ class NetworkFilter(Persistent):
     def _state(self, update: Update) -> State:
         model, noise, observer = update.model, update.prior.noise, self._observer
         plant, point, solution = observer.plant, model.point, model.solution
-        at_nodes, at_groups, at_sources, at_links, at_rows = self._draws
+        at_nodes, at_inputs, at_sources, at_links, at_rows = self._draws
         D, V = model.demand_variance(noise), point.head_variance[:, None]
-        P = update.prior.covariance + np.diag(noise.groups)
-        multipliers = lapack.dpotrf(P + 1e-12 * np.eye(len(P)), lower=True)[0] @ at_groups
-        multipliers[:, 0] = update.prior.multipliers - point.multipliers
+        P, groups = update.P + np.diag(noise.inputs), observer.groups
+        inputs = lapack.dpotrf(P + 1e-12 * np.eye(len(P)), lower=True)[0] @ at_inputs
+        inputs[:, 0] = update.prior.inputs - point.inputs
         demand, heads = np.sqrt(D)[:, None] * at_nodes, np.sqrt(V) * at_sources
         heads[:, 0] = update.prior.heads - point.heads
         rows = np.sqrt(np.where(update.used, point.row_variance, 0.0))[:, None] * at_rows
         if errors := self._errors:
-            theta = errors.theta
+            theta = errors.theta.copy()
             _add_rows(demand, model.demand, errors.nodes)
+            demand += errors.outflows
             heads[len(plant.tanks) :] += errors.nodes[plant.reservoirs]
-            rows += errors.offsets
+            rows += errors.offsets + model.true[:, None] * errors.gains
         else:
             assert noise.theta is not None
             theta = np.sqrt(noise.theta)[:, None] * at_links
-        rows += model.sensitivity.along(demand, heads, theta) + model.M.T @ multipliers
+        rows += model.sensitivity.along(demand, heads, theta) + model.M.T @ inputs
         w = -update.inverse @ rows
         w[:, 0] = update.u
         _add_rows(demand, D, model.S @ w)
-        multipliers += P @ (model.M @ w)
-        _add_rows(demand, model.base * (observer.group >= 0), multipliers.take(observer.group, 0))
+        inputs += P @ (model.M @ w)
+        _add_rows(demand, model.base * (observer.group >= 0), inputs.take(observer.group, 0))
         heads += V * (model.H @ w)
         if noise.theta is not None:
-            theta = theta + noise.theta[:, None] * (model.sensitivity.to_theta @ w)
+            theta += noise.theta[:, None] * (model.sensitivity.to_theta @ w)
+        moves = inputs[groups:] + observer.coupling() @ inputs[:groups]
+        observer.boundaries.add(moves, model.by_theta, theta, heads)
         head, flow = solution.tangent.forward(demand, heads, theta)
         head[:, 0] += solution.head
         flow[:, 0] += solution.flow
         for shut in np.flatnonzero(solution.flow == 0).tolist():
             flow[shut, np.abs(flow[shut]) <= 1e-5] = 0.0
+        for valve in point.two_way:
+            flow[valve, 0] = max(flow[valve, 0], 0.0)
+        theta[:, 0] += model.theta
         head[np.flatnonzero(solution.head < plant.elevation.min() - REACH)] = np.nan
-        demand[:, 0] += solution.delivered
+        demand[:, 0] += solution.delivered + observer.parameters.outflows
         demand[list(point.metered), 0] += list(point.metered.values())
         rows_used = update.used.sum()
         gauges = observer.instruments.gauges
-        left_out = np.flatnonzero((update.gated & ~update.used)[: observer.instruments.gauged])
+        left_out = np.flatnonzero(update.gated[: observer.instruments.gauged])
         return State(
             head,
             flow,
@@ -192,6 +217,7 @@ class NetworkFilter(Persistent):
                 for chance, r in self._tracker.rivals
             ],
             tuple(gauges[row].sensor for row in left_out),
+            self._local,
         )
 
     def _next_heads(self, heads: Floats, flow: Floats) -> Floats:
@@ -207,6 +233,13 @@ class NetworkFilter(Persistent):
 
     def restore(self, state: Plain) -> None:
         super().restore(state)
+        # The second release had no boundaries in the state, and joined groups across shut links.
+        usual, known = self._observer.usual_inputs, len(self._mean)
+        if known != len(usual):
+            mean, covariance = usual.copy(), self._drift.copy()
+            if known == self._observer.groups:
+                mean[:known], covariance[:known, :known] = self._mean, self._covariance
+            self._mean, self._covariance = mean, covariance
         self._tracker.restore(state["tracker"])
         self._averager.restore(state["averager"])
 

@@ -4,21 +4,21 @@ The whole town's demand is left free at each hour, so that weather and seasons l
 What is left of a leak is then its difference from ordinary demand.
 """
 
-from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamd.core.plain import Floats, Mask, Plain
+from streamd.core.plain import Floats, Mask, Plain, pack, unpack
 from streamd.core.timebase import HOUR
-from streamd.models.network.filter.observer import Noise, Observer, Update
+from streamd.models.network.filter.observer import Faults, Noise, Observer, Update
 from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.filter.tracker import Beliefs, Tracker
 
 FREE_DEMAND = 1.0
 """The variance of the town's multiplier."""
-_LEVEL_GAIN = 0.3
+_FREE_BOUNDARY = 4.0
+"""A boundary that is left free has a sigma of so many of its usual moves."""
+_GAIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -38,53 +38,52 @@ class HourlyNoise:
             # A tank's inflow comes from two levels, so its error falls with the time between them.
             tanks = slice(observer.instruments.gauged, None)
             rows[tanks] *= steps / seen[tanks]
-        return replace(
-            noise, rows=rows, junction=scale * noise.junction, groups=scale * noise.groups
-        )
+        inputs = noise.inputs * np.where(observer.usual_inputs, scale, 1.0)
+        return replace(noise, rows=rows, junction=scale * noise.junction, inputs=inputs)
 
 
 def steps_in_hour(observer: Observer) -> float:
     return max(HOUR / observer.step, 1.0)
 
 
+def free_covariance(observer: Observer, free: Mask | bool) -> Floats:
+    """Return P. The boundaries that are marked `free` leave no residual either."""
+    wide = (_FREE_BOUNDARY * observer.boundaries.scale * free) ** 2
+    return np.asarray(FREE_DEMAND * observer.town + np.diag(np.r_[np.zeros(observer.groups), wide]))
+
+
 class HourlyFilter:
-    def __init__(self, observer: Observer, noise: HourlyNoise) -> None:
+    def __init__(self, observer: Observer, noise: HourlyNoise, free: Mask | bool = False) -> None:
         self._observer, self.noise, self._tracker = observer, noise, Tracker(observer)
-        self._free = np.full((observer.groups,) * 2, FREE_DEMAND)
-        self._level = 1.0
-        """The town's recent multiplier, at which the model is first linearised."""
+        self._covariance = free_covariance(observer, free)
+        self._inputs = observer.usual_inputs
+        """The model is first solved at these, which follow those of the last hours."""
 
     def update(
-        self,
-        snapshot: Snapshot,
-        leaks: Mapping[int, float],
-        biases: Floats | float = 0.0,
-        shift: Floats | float | None = 0.0,
-        exempt: Mask | None = None,
+        self, snapshot: Snapshot, faults: Faults, shift: Floats | float | None = 0.0
     ) -> Update | None:
         """Return None if the hydraulics have no solution."""
-        noise = self.noise.of(self._observer, snapshot.count, snapshot.samples)
-        start = np.full(self._observer.groups, self._level)
-        beliefs = Beliefs(start, self._free, noise, leaks, 0.0, biases, shift, exempt)
+        observer, groups = self._observer, self._observer.groups
+        noise = self.noise.of(observer, snapshot.count, snapshot.samples)
+        mean = observer.usual_inputs * self._inputs[:groups].mean()
+        beliefs = Beliefs(mean, self._covariance, noise, faults, self._inputs, shift)
         update = self._tracker.update(snapshot, beliefs)
         if not update.model.solution.converged or not np.isfinite(update.u).all():
+            self._inputs = observer.usual_inputs
             return None
-        self._level += _LEVEL_GAIN * (min(max(town_multiplier(update), 0.1), 5.0) - self._level)
+        found = update.inputs.copy()
+        found[:groups] = min(max(town_multiplier(update), 0.1), 5.0)
+        self._inputs = self._inputs + _GAIN * (found - self._inputs)
         return update
 
-    def aside(self) -> "HourlyFilter":
-        """Return a filter in the same state, whose updates leave this one as it is."""
-        other = copy(self)
-        other._tracker = copy(self._tracker)
-        return other
-
     def save(self) -> Plain:
-        return self._tracker.save() | {"level": self._level}
+        return self._tracker.save() | {"inputs": pack(self._inputs)}
 
     def restore(self, state: Plain) -> None:
         self._tracker.restore(state)
-        self._level = state["level"]
+        self._inputs = unpack(state["inputs"])
 
 
 def town_multiplier(update: Update) -> float:
-    return float(update.prior.multipliers[0] + FREE_DEMAND * (update.model.M @ update.u).sum())
+    pull = update.model.observer.usual_inputs @ (update.model.M @ update.u)
+    return float(update.prior.inputs[0] + FREE_DEMAND * pull)

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from streamd.core.plain import Floats
+from streamd.core.plain import Floats, Mask
 from streamd.estimators.bounds.problem import indices
 from streamd.models.base import Frame
+from streamd.models.network.filter.zones import pressure_zones
 from streamd.models.network.hydraulics.laws import interpolate
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.steady.tangent import Outputs
@@ -18,6 +19,8 @@ from streamd.models.network.steady.tangent import Outputs
 HEADS = ("head", "pressure", "level")
 _FINEST_HEAD, _FINEST_FLOW = 0.003, 0.01
 """No reading is taken to be better than this, as no model is."""
+_NIL_HEAD, _NIL_FLOW = 0.5, 0.2
+"""A gauge that is open to the air, or a meter at rest, reads less than this."""
 
 
 class Instruments:
@@ -52,6 +55,18 @@ class Instruments:
         )
         self.is_head = np.isin(np.arange(self.rows), heads)
         self.finest = np.where(self.is_head, _FINEST_HEAD, _FINEST_FLOW)
+        self._is_flow = np.isin(np.arange(len(variables)), flows)
+        self._is_pressure = np.array(
+            [v.quantity == "pressure" and v.index not in self.tanks for v in variables], bool
+        )
+        self._zone, self._zones = pressure_zones(plant), np.full((2, len(variables)), -1)
+        """Each gauge and meter is in the pressure zones of its two ends."""
+        metered = indices([variables[k].index for k in flows])
+        self._zones[:, heads] = self._zone[nodes]
+        self._zones[:, flows] = self._zone[plant.start[metered]], self._zone[plant.end[metered]]
+        self.places = np.r_[np.zeros(self.gauged, int), indices(self.tanks)]
+        """Each row is at this node, or for a meter just before it."""
+        self.places[heads], self.places[flows] = nodes, plant.end[metered]
         self._curves = {
             index: np.array(node.tank.volume).T + np.array([[node.elevation], [0.0]])
             for index, node in enumerate(plant.network.nodes)
@@ -72,6 +87,27 @@ class Instruments:
         values[self._statuses] = np.where((status == 0) | (status >= 1), status != 0, np.nan)
         values[np.abs(values) > 1e12] = np.nan
         return np.asarray(self._datum + self.size * values)
+
+    def without_nil(self, values: Floats) -> Floats:
+        """Return the values with NaN for a pressure at nil: its gauge is dead, or its main dry."""
+        return np.where(self.at_nil(values), np.nan, values)
+
+    def at_nil(self, values: Floats, margin: float = 1.0) -> Mask:
+        return np.asarray(self._is_pressure & (np.abs(values - self._datum) < margin * _NIL_HEAD))
+
+    def at_rest(self, values: Floats) -> Mask:
+        return np.asarray(self._is_flow & (np.abs(values) < _NIL_FLOW))
+
+    def dry(self, values: Floats) -> Mask:
+        """Return the nodes of the pressure zones in which every gauge and meter reads nil."""
+        dry, at_nil = np.zeros(len(self._zone), bool), self.at_nil(values)
+        is_read = ~np.isnan(values)
+        is_nil = at_nil | self.at_rest(values)
+        for zone in set(self._zones[0, at_nil].tolist()):
+            inside = (self._zones == zone).any(axis=0) & is_read
+            if inside.sum() > 1 and is_nil[inside].all():
+                dry |= self._zone == zone
+        return dry
 
     def stated(self, frame: Frame) -> Floats:
         """Return each gauge's variance by its settings: noise, or an offset within `error`."""

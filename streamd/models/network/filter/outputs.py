@@ -21,6 +21,7 @@ from streamd.models.network.inp.variables import Variable
 BALANCE = ("inflow", "use", "loss")
 _SOLVER_ERROR = 1e-3
 """No sigma is less than this, in m or L/s."""
+_RULED_OUT = 0.003
 _UNFITTED_USE = 0.15
 """With no fit, a zone's customers may differ from the file by this share."""
 
@@ -33,7 +34,7 @@ class Publisher:
     def __init__(self, observer: Observer, variables: Sequence[Variable], units: Units) -> None:
         plant, self._units = observer.plant, units
         nodes, links = len(plant.elevation), len(plant.start)
-        self._theta = observer.parameters.theta
+        self._junctions = plant.junctions
         firsts = np.cumsum([0, nodes, links, nodes, links])
         first = dict(
             zip(("head", "flow", "demand", "resistance", "next/level"), firsts, strict=True)
@@ -67,11 +68,14 @@ class Publisher:
             np.vecdot(part[:, 1:], part[:, 1:]) / SAMPLES if is_used else np.zeros(len(part))
             for part, is_used in zip(parts, self._is_used, strict=True)
         ]
+        spreads[0][self._junctions] += state.local
         for chance, *others in state.rivals:
+            # Two sigma reach to any position that the readings do not rule out.
+            weight = max(chance, 0.26) if chance > _RULED_OUT else chance
             for spread, value, other in zip(spreads, values, others, strict=False):
-                spread += chance * (other - value) ** 2
+                spread += weight * (other - value) ** 2
         if self._is_used[3]:
-            values[3] = np.exp(self._theta + np.clip(values[3], -5.0, 5.0))
+            values[3] = np.exp(np.clip(values[3], -15.0, 15.0))
             spreads[3] *= values[3] ** 2
         value, spread = (np.concatenate(each)[self._places] for each in (values, spreads))
         sigma = np.sqrt(state.inflation**2 * spread + _SOLVER_ERROR**2)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamd.core.plain import Floats
+from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import SECOND
 from streamd.models.network.filter.observer import Noise, Observer
 from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.filter.zones import mean_demands
+from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.inp.variables import REGULATORS
 
 SAMPLES = 39
@@ -25,14 +26,15 @@ class Errors:
 
     theta: Floats
     nodes: Floats
+    outflows: Floats
     offsets: Floats
+    gains: Floats
 
 
-def stated_noise(observer: Observer) -> tuple[Noise, Floats]:
-    """Return the noise but for its rows, and the variance of each reservoir's head."""
-    plant, tolerances = observer.plant, observer.plant.tolerances
-    links = plant.network.links
-    least, most = np.maximum(tolerances.resistance, 1e-2)
+def stated_links(plant: Plant) -> Floats:
+    """Return the variance of each link's theta."""
+    tolerances, links = plant.tolerances, plant.network.links
+    least, most = np.clip(tolerances.resistance, 1e-2, 1e2)
     theta = np.log(most / least) ** 2 / 12
     for index, link in enumerate(links):
         if link.kind == "pump":
@@ -45,7 +47,20 @@ def stated_noise(observer: Observer) -> tuple[Noise, Floats]:
                 link.working.setting, link.working.setting, index
             )
             theta[index] = (high - low) ** 2 / 12
-    errors = tolerances.demand
+    return np.asarray(theta)
+
+
+def stated_heads(plant: Plant, reservoirs: Indices) -> Floats:
+    """Return the variance of some reservoirs' heads."""
+    heads = plant.elevation[reservoirs]
+    low, high = plant.tolerances.reservoir_head.around(heads, heads, reservoirs)
+    return np.asarray((high - low) ** 2 / 12)
+
+
+def stated_noise(observer: Observer) -> Noise:
+    """Return the noise but for its rows."""
+    plant, tolerances, boundaries = observer.plant, observer.plant.tolerances, observer.boundaries
+    theta, errors = stated_links(plant), tolerances.demand
     junction = np.minimum(errors.relative**2 / 3, _MOST_JUNCTION**2)
     flows = np.zeros(len(junction))
     flows[plant.junctions] = ((errors.above - errors.below) ** 2 / 12)[plant.junctions]
@@ -54,11 +69,10 @@ def stated_noise(observer: Observer) -> tuple[Noise, Floats]:
     shared += np.minimum(junction, _MOST_GROUP**2)
     weights = observer.members * mean_demands(plant)
     groups = weights @ shared / np.maximum(weights.sum(axis=1), 1e-12)
-    heads = plant.elevation[plant.reservoirs]
-    low, high = tolerances.reservoir_head.around(heads, heads, plant.reservoirs)
-    return Noise(np.zeros(0), junction, groups, flows, theta, min(groups.max(), 0.05**2)), (
-        high - low
-    ) ** 2 / 12
+    of_links = np.where(boundaries.is_loss, 0.0, theta[boundaries.links])
+    theta[boundaries.links] -= of_links
+    inputs = np.concatenate([groups, of_links, stated_heads(plant, boundaries.nodes)])
+    return Noise(np.zeros(0), junction, inputs, flows, theta, min(groups.max(), 0.05**2))
 
 
 def stated_rows(observer: Observer, stated: Floats, snapshot: Snapshot) -> Floats:

@@ -9,6 +9,8 @@ import numpy as np
 from streamd.core.plain import Floats, Mask, Plain, pack, unpack
 from streamd.core.timebase import SECOND, Micros
 from streamd.models.network.filter.observer import (
+    Expected,
+    Faults,
     Linearised,
     Noise,
     Observer,
@@ -16,35 +18,40 @@ from streamd.models.network.filter.observer import (
     Prior,
     Update,
 )
+from streamd.models.network.filter.priors import stated_heads
 from streamd.models.network.filter.snapshots import AT_LIMIT, Snapshot
+from streamd.models.network.filter.switches import Positions
 from streamd.models.network.inp.elements import Position
 from streamd.models.network.steady.solver import Guess
 
-_MOST_SOLVES = 5
-_ALWAYS_TRIED, _MOST_TRIED = 3, 8
-"""Other positions that are tried at any step, and at one whose readings do not fit."""
+_MOST_SOLVES = 6
+_MOST_TRIED = 12
+"""So many other positions are tried one by one at a step, in turn. The rest are tried together."""
 _AGAINST_FILE = 2 * math.log(10)
 """The odds against a position that the file's controls do not call for, as a cost."""
 _GAUGED_HEAD = 2.0
-"""Metres: the prior of a head that a gauge reads, wide enough to leave it to the readings."""
+"""The prior of a head that a gauge reads has this sigma, in m, to leave it to the readings."""
 _INFLOW_ERROR = 0.3
+_ARRAYS = ("inputs", "heads", "head_variance", "row_variance")
+_BACKFLOW = 0.02
+"""A pressure valve is shut if the readings ask for this share of its usual flow, backwards."""
 
 
 @dataclass(frozen=True)
 class Beliefs:
     """What an update is to assume."""
 
-    multipliers: Floats
+    inputs: Floats
     covariance: Floats
     noise: Noise
-    """Its `rows` are infinite for the rows to leave out."""
-    leaks: Mapping[int, float]
-    reservoirs: Floats | float = 0.0
-    """The variance of the head of each reservoir that has no gauge."""
-    biases: Floats | float = 0.0
+    faults: Faults
+    start: Floats | None = None
+    """The model is first solved at these inputs, if not at those of the prior."""
     shift: Floats | float | None = 0.0
-    """The usual misfit of each row, for the gate. None for no gate."""
-    exempt: Mask | None = None
+    """The gate allows for this usual misfit of each row. With None there is no gate."""
+    may_jump: Mask | None = None
+    weighs_all: bool = False
+    """Whether other positions are tried even while the readings fit."""
 
 
 class Tracker:
@@ -62,17 +69,20 @@ class Tracker:
         self._feeds = feeds[:, self._feeding]
         sources, at_node = observer.solver.sources.tolist(), observer.instruments.at_node
         self._gauged = [(k, at_node[node]) for k, node in enumerate(sources) if node in at_node]
+        self._stated = stated_heads(plant, plant.reservoirs)
+        """A reservoir whose gauge is silent has this variance, unless a fit has learnt another."""
+        self._stated[observer.boundaries.sources - len(plant.tanks)] = 0.0
         self._meters = observer.instruments.of("demand")
         self.rivals: list[tuple[float, Update]] = []
         """The other positions that the last update tried, each with its probability."""
 
     def update(self, snapshot: Snapshot, beliefs: Beliefs) -> Update:
         observer, instruments = self._observer, self._observer.instruments
+        expected = observer.expected(snapshot.time, snapshot.count)
+        values, noise = self._with_stand_ins(snapshot.values, beliefs.noise, expected.hour)
         readings = np.concatenate([snapshot.values[: instruments.gauged], snapshot.inflows])
-        readings = np.where(np.isfinite(beliefs.noise.rows), readings - beliefs.biases, np.nan)
-        base, reservoirs = observer.expected(snapshot.time, snapshot.count)
         middle = snapshot.time + (snapshot.count - 1) * observer.step // 2
-        heads, variance = self._heads(middle, readings, reservoirs, beliefs)
+        heads, variance = self._heads(middle, readings, expected, beliefs.faults)
         tanks = observer.plant.tanks
         levels = dict(
             zip(tanks.tolist(), heads[: len(tanks)] - observer.plant.elevation[tanks], strict=True)
@@ -80,42 +90,47 @@ class Tracker:
         seconds = observer.seconds(snapshot.time, snapshot.count)
         since = None if self._time is None else observer.seconds(self._time)
         positions, others = observer.switches.resolve(
-            snapshot.values, seconds, levels, self._positions, since
+            values, seconds, levels, self._positions, since
         )
-        metered = {node: snapshot.values.item(k) for node, k in self._meters.items()}
+        metered = {node: values.item(k) for node, k in self._meters.items()}
+        start = (beliefs.inputs if beliefs.start is None else beliefs.start).copy()
+        start[: observer.groups] = np.maximum(start[: observer.groups], 0.0)
         point = OperatingPoint(
             snapshot.time,
             snapshot.count,
-            np.maximum(beliefs.multipliers, 0.0),
+            start,
             heads,
             variance,
             positions,
             self._limits(heads),
-            beliefs.leaks,
+            observer.boundaries.two_way(observer.parameters.laws),
+            beliefs.faults,
             {node: flow for node, flow in metered.items() if not math.isnan(flow)},
-            np.where(np.isfinite(readings), beliefs.noise.rows, np.inf),
+            np.where(np.isfinite(readings), noise.rows, np.inf),
         )
-        prior = Prior(beliefs.multipliers, beliefs.covariance, heads, beliefs.noise)
+        prior = Prior(beliefs.inputs, beliefs.covariance, heads, noise)
 
         def at(point: OperatingPoint, guess: Guess | None) -> Update:
+            known = prior
             for _ in range(_MOST_SOLVES):
-                update = Update(Linearised(observer, point, base, guess), prior, readings)
+                update = Update(Linearised(observer, point, expected, guess), known, readings)
                 if beliefs.shift is not None:
-                    update.gate(beliefs.shift, beliefs.exempt)
-                if (better := update.better_point()) is None:
+                    update.gate(beliefs.shift, beliefs.may_jump)
+                if (better := update.better_point() or self._shut(update)) is None:
                     break
+                # A jump stands once it is made, or the solves could go to and fro.
+                known = replace(prior, covariance=update.P)
                 point, guess = better, update.model.solution.guess
             return update
 
         best, self.rivals = at(point, self._guess), []
-        for change in self._worth_trying(best, others, snapshot.time):
+        for change in self._worth_trying(best, others, snapshot.time, beliefs.weighs_all):
             point = best.model.point
             if isinstance(change, int):
-                point = replace(
-                    point, limits={k: v for k, v in point.limits.items() if k != change}
-                )
+                limits = {k: v for k, v in point.limits.items() if k != change}
+                point = replace(point, limits=limits)
             else:
-                point = replace(point, positions=point.positions | dict([change]))
+                point = replace(point, positions=point.positions | change)
             rival = at(point, best.model.solution.guess)
             worse = rival.cost - best.cost + (0.0 if isinstance(change, int) else _AGAINST_FILE)
             if rival.model.solution.converged and not _is_cut_off(rival):
@@ -125,33 +140,66 @@ class Tracker:
         self._carry(best, middle)
         return best
 
+    def _with_stand_ins(self, values: Floats, noise: Noise, hour: int) -> tuple[Floats, Noise]:
+        """Give each silent setting, speed and demand the mean and spread that it used to have."""
+        observer, values = self._observer, values.copy()
+        for k, habit in observer.parameters.habits.items():
+            variable = observer.instruments.gauges[k].variable
+            if not math.isnan(values[k]) or variable.quantity == "head":
+                continue
+            values[k], inputs, flows = habit.by_hour[hour], noise.inputs.copy(), noise.flows.copy()
+            if variable.quantity == "demand":
+                flows[variable.index] += habit.variance
+            else:
+                # A pump's lift goes with the square of its speed.
+                slope = 2 / max(values[k], 0.3) if variable.quantity == "speed" else 1.0
+                own = np.flatnonzero(observer.boundaries.links == variable.index)
+                inputs[observer.groups + own] += slope**2 * habit.variance
+            noise = replace(noise, inputs=inputs, flows=flows)
+        return values, noise
+
+    def _shut(self, update: Update) -> OperatingPoint | None:
+        """Return the point with its valves free to shut, if some would have to pass water back."""
+        model, usual = update.model, self._observer.solver.usual
+        back = {k for k in model.point.two_way if model.solution.flow[k] < -_BACKFLOW * usual[k]}
+        return replace(model.point, two_way=model.point.two_way - back) if back else None
+
     def _worth_trying(
-        self, update: Update, others: list[tuple[int, Position]], time: Micros
-    ) -> list[int | tuple[int, Position]]:
+        self, update: Update, others: list[tuple[int, Position]], time: Micros, weighs_all: bool
+    ) -> list[int | Positions]:
         """Return other positions, and the tanks that may not quite be at their limits."""
         plant, flow = self._observer.plant, update.model.solution.flow
-        changes: list[int | tuple[int, Position]] = [
+        changes: list[int | Positions] = [
             tank for tank in update.model.point.limits if not flow[plant.links_of(tank)[0]].all()
         ]
         rows = update.used.sum()
-        if len(others) <= _ALWAYS_TRIED or update.misfit > rows + 4 * math.sqrt(2 * rows):
+        if weighs_all or update.misfit > rows + 4 * math.sqrt(2 * rows):
             first = time // self._observer.step * _MOST_TRIED % max(len(others), 1)
-            changes += (others[first:] + others[:first])[:_MOST_TRIED]
+            others = others[first:] + others[:first]
+            changes += [dict([each]) for each in others[:_MOST_TRIED]]
+            rest = others[_MOST_TRIED:] if weighs_all else []
+            changes += [dict(rest[k::_MOST_TRIED]) for k in range(min(len(rest), _MOST_TRIED))]
         return changes
 
     def _heads(
-        self, time: Micros, readings: Floats, reservoirs: Floats, beliefs: Beliefs
+        self, time: Micros, readings: Floats, expected: Expected, faults: Faults
     ) -> tuple[Floats, Floats]:
         """A tank with no reading goes on at its last inflow, and its error grows."""
         observer, (level, sigma, inflow) = self._observer, self._tanks
         rise = self.rise(level, inflow, 0.0 if self._time is None else (time - self._time) / SECOND)
         sigma = np.minimum(sigma + _INFLOW_ERROR * np.abs(rise) + 0.002, self._widest)
-        heads = np.concatenate([level + rise, reservoirs])
-        variance = np.concatenate([sigma**2, beliefs.reservoirs + 0 * reservoirs])
+        heads = np.concatenate([level + rise, expected.reservoirs])
+        variance = np.concatenate([sigma**2, self._stated])
         for source, row in self._gauged:
+            offset = observer.parameters.offsets[row] + faults.biases.get(row, 0.0)
             if not math.isnan(readings[row]):
-                heads[source] = readings[row] - observer.parameters.offsets[row]
+                heads[source] = readings[row] - offset
                 variance[source] = _GAUGED_HEAD**2
+            elif habit := observer.parameters.habits.get(row):
+                heads[source], variance[source] = (
+                    habit.by_hour[expected.hour] - offset,
+                    habit.variance,
+                )
         low, high = observer.plant.tank_limits
         heads[: len(level)] = np.clip(heads[: len(level)], low - AT_LIMIT, high + AT_LIMIT)
         return heads, variance
@@ -221,24 +269,29 @@ def restore_positions(saved: Plain) -> dict[int, Position]:
 
 
 def save_point(point: OperatingPoint) -> Plain:
-    arrays = point.multipliers, point.heads, point.head_variance, point.row_variance
-    flows = [list(map(list, each.items())) for each in (point.limits, point.leaks, point.metered)]
-    return [point.time, point.count, [*map(pack, arrays)], save_positions(point.positions), flows]
+    def pairs(mapping: Mapping[int, float]) -> Plain:
+        return list(map(list, mapping.items()))
+
+    return {
+        "time": point.time,
+        "count": point.count,
+        **{name: pack(getattr(point, name)) for name in _ARRAYS},
+        "positions": save_positions(point.positions),
+        "limits": pairs(point.limits),
+        "two_way": sorted(point.two_way),
+        "faults": {name: pairs(each) for name, each in vars(point.faults).items()},
+        "metered": pairs(point.metered),
+    }
 
 
 def restore_point(saved: Plain) -> OperatingPoint:
-    time, count, arrays, positions, flows = saved
-    multipliers, heads, variance, rows = map(unpack, arrays)
-    limits, leaks, metered = map(dict, flows)
     return OperatingPoint(
-        time,
-        count,
-        multipliers,
-        heads,
-        variance,
-        restore_positions(positions),
-        limits,
-        leaks,
-        metered,
-        rows,
+        saved["time"],
+        saved["count"],
+        positions=restore_positions(saved["positions"]),
+        limits=dict(saved["limits"]),
+        two_way=frozenset(saved["two_way"]),
+        faults=Faults(**{name: dict(each) for name, each in saved["faults"].items()}),
+        metered=dict(saved["metered"]),
+        **{name: unpack(saved[name]) for name in _ARRAYS},
     )

@@ -1,13 +1,16 @@
 """The zones that meters enclose, and the groups of junctions that share a demand multiplier."""
 
 from collections import defaultdict
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamd.core.plain import Floats, Indices
 from streamd.models.network.hydraulics.plant import Plant
+from streamd.models.network.inp.elements import CLOSED
 from streamd.models.network.inp.topology import components
+from streamd.models.network.inp.variables import REGULATORS
 
 _MOST_GROUPS = 24
 _LEAST_SHARE = 0.1
@@ -36,10 +39,29 @@ def _pattern_means(plant: Plant) -> dict[str, float]:
     return {name: float(np.mean(pattern)) for name, pattern in patterns.items()}
 
 
+def always_shut(plant: Plant) -> frozenset[int]:
+    """Return the links that the file closes, and that no control or sensor can show to be open."""
+    watched = plant.with_status | plant.with_setting | plant.measured("flow")
+    links = plant.network.links
+    shut = {k for k in plant.devices if links[k].initial == CLOSED and not links[k].pattern}
+    return frozenset(shut - watched - plant.schedule.controls.keys())
+
+
+def pressure_zones(plant: Plant) -> Indices:
+    """Label the nodes, alike where no pump, regulator or switched link lies between them."""
+    links, apart = plant.network.links, always_shut(plant) | plant.with_status
+
+    def joins(k: int) -> bool:
+        is_switched = k in apart or k in plant.schedule.controls
+        return not is_switched and links[k].kind not in ("pump", *REGULATORS)
+
+    return components(plant.network, joins)
+
+
 def zones_of(plant: Plant) -> list[Zone]:
     """Return the zones that have customers. They share no junction."""
     nodes, demand = plant.network.nodes, mean_demands(plant)
-    metered = plant.measured("flow")
+    metered = plant.measured("flow") | always_shut(plant)
     gauged = plant.measured("level") | plant.measured("head") | plant.measured("pressure")
     stores = gauged.intersection(plant.tanks.tolist())
 
@@ -55,12 +77,12 @@ def zones_of(plant: Plant) -> list[Zone]:
     return zones
 
 
-def groups_of(plant: Plant) -> Indices:
+def groups_of(plant: Plant, shut: Set[int]) -> Indices:
     """Label each node with its group, or -1 if it has no customers.
 
-    Meters, pumps and tanks part a town into districts, and demand patterns part those.
+    Meters, pumps, tanks and `shut` links part a town into districts, which demand patterns part.
     """
-    network, demand, metered = plant.network, mean_demands(plant), plant.measured("flow")
+    network, demand, metered = plant.network, mean_demands(plant), plant.measured("flow") | shut
 
     def joins(index: int) -> bool:
         link = network.links[index]

@@ -1,330 +1,426 @@
-"""Watching a calibrated network: hourly residuals in, incidents out.
+"""Watching a calibrated network: readings in, hourly residuals kept, and the tracker run on them.
 
-The leaks and biases that have been found are put into the model, so the residuals stay small and
-the next fault is a small change again.
+The tracker scans the last days after each hour, and the last weeks after each day. The faults that
+it has found are in the model, so the residuals stay small and the next fault is a small change.
 """
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from streamd.core.plain import Floats, Plain, pack, unpack
-from streamd.core.timebase import HOUR, Micros
+from streamd.core.timebase import DAY, DAY_SECONDS, HOUR, Micros
+from streamd.estimators.detection import chi_square_limit
 from streamd.models.network.filter.hourly import HourlyFilter, steps_in_hour
-from streamd.models.network.filter.observer import Update
+from streamd.models.network.filter.observer import Faults, Update
+from streamd.models.network.filter.priors import SAMPLES, Errors
 from streamd.models.network.filter.snapshots import Averager, Snapshot
 from streamd.models.network.filter.tracker import save_point
-from streamd.models.network.leaks.causes import Causes, Kind, MeanSignatures
-from streamd.models.network.leaks.frozen import FrozenGauges
-from streamd.models.network.leaks.gradual import DailyFit, Days
-from streamd.models.network.leaks.hours import Hour, Recent, Shape, mean_of, thinned
-from streamd.models.network.leaks.incidents import Incident, Incidents
-from streamd.models.network.leaks.recovery import Baseline
-from streamd.models.network.leaks.sudden import Judgement, SuddenTest, young_burst
-from streamd.models.network.leaks.trouble import Trouble
+from streamd.models.network.leaks.causes import Causes
+from streamd.models.network.leaks.gauges import DeadGauges
+from streamd.models.network.leaks.incidents import Incident
+from streamd.models.network.leaks.residuals import HOURLY_DAYS, KEPT_DAYS, Residuals
+from streamd.models.network.leaks.signatures import MeanSignatures, SignatureCache
+from streamd.models.network.leaks.spread import MEMORY_HOURS, Spread
+from streamd.models.network.leaks.tracker import Scan, Tracker
+from streamd.models.network.leaks.unexplained import RAISED_AFTER, Unexplained
+from streamd.models.network.leaks.window import Fit, Window
 
+YEARS_TO_FALSE_ALARM = 30
+"""Were the noise just as it was learnt, each window would raise one false alarm in this time."""
 CONTROL_MARGIN = 0.15
-"""Metres by which a tank must be past a control's level for its link to be in the wrong."""
-_SAMPLE_EVERY, _SAMPLES = 7, 24
-"""The operating points over which a day's signatures are averaged."""
-_CALMING = 0.93
-_SPIKE = 10.0
-"""Standard deviations. A reading that the gate leaves out so far off is a spike."""
-_CALM = 3
-"""Hours that must fit, after some that did not, for a new leak's alarm to be published."""
-_HARMONICS = 4
-_LEARNT = ("shape", "days", "incidents", "hours", "samples", "serial", "rows")
+"""A tank must be so many metres past a control's level for its link to be in the wrong."""
+NEW_NORMAL_DAYS = 7
+"""A changed link, or a misfit that nothing explains, is accepted after this long."""
+_HOURS = np.array([1, 2, 3, 6, 12, 24, 24 * HOURLY_DAYS])
+_DAYS = np.array([1, 2, 3, 5, 8, 12, 18, 27, 40, 56, KEPT_DAYS])
+"""The spans of the two windows end at these ages."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One snapshot of the hour that is open."""
+
+    count: int
+    r: Floats
+    variance: Floats
+    """Each row has this much more than in a whole hour, for the samples that it lacks."""
+    z: Floats
+    point: Plain
+    against: list[int]
+    """These links were in positions that their level controls rule out."""
+
+    def save(self) -> Plain:
+        return vars(self) | {key: pack(vars(self)[key]) for key in ("r", "variance", "z")}
+
+    @classmethod
+    def restore(cls, saved: Plain) -> "Part":
+        return cls(**saved | {key: unpack(saved[key]) for key in ("r", "variance", "z")})
+
+
+def covariate_names(causes: Causes) -> list[str]:
+    observer, links = causes.observer, causes.observer.plant.network.links
+    waves = [f"{wave}/{k}" for k in (1, 2, 3) for wave in ("sine", "cosine")]
+    running = [f"running/{links[k].id}" for k in observer.switches.movable]
+    moves = [
+        f"move/{name}"
+        for name, free in zip(observer.boundaries.ids, causes.free, strict=True)
+        if free
+    ]
+    return ["demand", "demand squared", *running, *waves, *moves]
 
 
 class Monitor:
     def __init__(
-        self, causes: Causes, daily_noise: Floats, followed: Collection[int], tolerance: float
+        self,
+        causes: Causes,
+        errors: Errors,
+        prior: Floats,
+        usual: Floats,
+        followed: Collection[int],
+        threshold: float = 1.0,
     ) -> None:
-        """`followed` are the links that keep to their controls. `tolerance` scales the noise."""
-        self.causes, self._followed, self._tolerance = causes, frozenset(followed), tolerance
+        """`prior` is the covariance of an hour's residuals. `followed` links obey controls."""
+        self.causes, self._followed, self._threshold = causes, sorted(followed), threshold
         self._observer = observer = causes.observer
-        self._filter = HourlyFilter(observer, causes.noise)
+        self._errors, self._prior = errors, prior.diagonal()
+        self.period = max(HOUR, observer.step)
+        self._day = max(round(DAY / self.period), 4)
+        self._filter = HourlyFilter(observer, causes.noise, causes.free)
         self._averager = Averager(
             observer.plant, observer.instruments, observer.switches, observer.step, HOUR
         )
-        self._per_day = max(round(24 * HOUR / max(observer.step, HOUR)), 1)
-        covariates = 2 + len(observer.switches.movable)
-        self._shape = Shape(covariates + _HARMONICS, causes.noise.noise.rows)
-        self._days = Days(covariates, daily_noise)
-        self.incidents, self.trouble = Incidents(), Trouble()
-        self._frozen = FrozenGauges(causes)
-        self._baseline: Baseline | None = None
-        self._hours: list[Hour] = []
-        self._samples: list[Plain] = []
-        self._serial = 0
-        self._parts: list[Plain] = []
-        """The steps, residuals, covariates and operating point of each of this hour's snapshots."""
-        self._broken: list[int] = []
-        self._spikes: list[int] = []
-        self._level = np.zeros(observer.instruments.rows)
-        self._gated = np.full(observer.instruments.rows, 99.0)
-        """Hours since each row last stood out from the others."""
+        rows, covariates = observer.instruments.rows, len(covariate_names(causes))
+        self.spread = Spread(prior, covariates, self._day)
+        self.learner = self.spread
+        """A fit tests with what one pass has learnt, while the next pass learns afresh."""
+        self.tracker = Tracker(causes, Residuals.none(rows, covariates), self._day)
+        self.unexplained, self.gauges = Unexplained(rows), DeadGauges(observer, usual)
+        self.signatures = SignatureCache(causes, errors)
+        self.points: list[Plain] = []
+        """These are the operating points of the last day, and of every seventh hour before it."""
+        self.visible = np.full(len(causes.sites), np.inf)
+        """At each junction, a leak of this size would be found within a day."""
+        self.is_scanning, self.has_accepted = True, False
+        self._is_watched = causes.is_watched[observer.instruments.places]
+        self._parts: list[Part] = []
+        self._against: list[int] = []
         self._saved: Plain = None
-        self.misfit: float | None = None
-        """Of the hour that the last step ended, as a share of what is odd."""
 
     def step(self, time: Micros, values: Floats) -> bool:
         """Take one step's readings. Return whether an hour has been judged."""
-        snapshots = self._averager.add(time, values)
-        is_judged = False
-        for each in snapshots:
-            is_judged |= self.take(each, self._averager.ends_period(time) and each is snapshots[-1])
-        return is_judged
-
-    def take(self, snapshot: Snapshot, ends_hour: bool) -> bool:
-        period, self._saved = max(HOUR, self._observer.step), None
-        if self._parts and self._parts[0][3][0] // period != snapshot.time // period:
-            self._begin_hour()  # The rest of that hour was never seen.
-        snapshot = self._frozen.screen(snapshot, self.incidents)
-        earlier = self._baseline and self._update(
-            self._filter.aside(), snapshot, self._baseline.incidents
+        instruments = self._observer.instruments
+        self.gauges.take(time, values)
+        values = (
+            np.full_like(values, np.nan)
+            if instruments.dry(values).any()
+            else instruments.without_nil(values)
         )
-        update = self._update(self._filter, snapshot, self.incidents)
-        if update is None:
-            return False
-        self._gated[update.gated] = 0
-        self._spikes += np.flatnonzero((update.excess > _SPIKE) & ~update.used).tolist()
-        self._broken += self._against_controls(snapshot, update)
-        point = save_point(update.model.point)
-        residuals = [update.residual - self.incidents.links(self.causes)]
-        if self._baseline and earlier:
-            # A reading that was left out at the gate does not fit, so it must count.
-            left = np.where(earlier.gated & ~earlier.used, earlier.innovation, earlier.residual)
-            residuals.append(left - self._baseline.incidents.links(self.causes))
-        self._parts.append([snapshot.count, pack(residuals), self._covariates(update), point])
-        if ends_hour:
-            steps = steps_in_hour(self._observer)
-            share = min(sum(part[0] for part in self._parts) / steps, 1.0)
-            model_noise = update.model_noise * snapshot.count / steps
-            self._judge((np.diag(self.causes.noise.noise.rows) + model_noise) / share)
-        return ends_hour
+        for snapshot in self._averager.add(time, values):
+            self.take(snapshot)
+        return self._averager.ends_period(time) and self.end_hour()
 
-    def _begin_hour(self) -> None:
-        self._parts, self._broken, self._spikes = [], [], []
+    def take(self, snapshot: Snapshot) -> None:
+        self._saved, residuals = None, self.tracker.residuals
+        if (
+            self._parts
+            and self._parts[0].point["time"] // self.period != snapshot.time // self.period
+        ):
+            self._parts = []  # The rest of that hour was never seen.
+        if len(residuals.r) and snapshot.time // self.period < residuals.end[-1]:
+            if snapshot.time // self.period == residuals.start[-1]:
+                return  # The history ended within this hour.
+            self.rewind()
+        snapshot, faults = (
+            self.gauges.without_frozen(snapshot),
+            self.causes.faults(self.tracker.amounts()),
+        )
+        recent = slice(-2 * self._day, None)
+        weight = self.tracker.residuals.weight[recent]
+        level = (weight * self.tracker.residuals.r[recent]).sum(axis=0) / (weight.sum(axis=0) + 1)
+        if (update := self._filter.update(snapshot, faults, level)) is None:
+            return
+        # No steady state says how an empty tank that is still drawn on shares out its inflow.
+        if -1 in update.model.point.limits.values() and update.misfit > chi_square_limit(
+            update.used.sum(), 0.01
+        ):
+            return
+        point, noise = update.model.point, self.causes.noise.of(self._observer, snapshot.count)
+        r = np.where(self._is_watched, update.residual, np.nan)
+        extra, z = (
+            np.maximum(
+                point.row_variance - noise.rows * steps_in_hour(self._observer) / snapshot.count, 0
+            ),
+            self._covariates(update),
+        )
+        extra += self._unfamiliar(update)
+        against = self._against_controls(snapshot, update, faults)
+        self._parts.append(Part(snapshot.count, r, extra, z, save_point(point), against))
 
-    def _update(
-        self, hourly: HourlyFilter, snapshot: Snapshot, incidents: Incidents
-    ) -> Update | None:
-        causes = self.causes
-        shift = self._level + incidents.links(causes)
-        leaks, biases = incidents.leaks(causes), incidents.biases(causes)
-        return hourly.update(snapshot, leaks, biases, shift, self._gated < 3)
+    def _unfamiliar(self, update: Update) -> Floats:
+        """Return the variance of what the fit cannot know of this hour, as when a rare pump runs.
 
-    def open_of(self, kind: Kind) -> list[Incident]:
-        return self.incidents.of_kind(kind, self.causes)
+        It lasts as long as its cause does, so it counts for several hours' noise.
+        """
+        model, errors, plant = update.model, self._errors, self._observer.plant
+        heads = np.vstack(
+            [np.zeros((len(plant.tanks), errors.nodes.shape[1])), errors.nodes[plant.reservoirs]]
+        )
+        demands = model.demand[:, None] * errors.nodes + errors.outflows
+        rows = (
+            model.sensitivity.along(demands, heads, errors.theta)
+            + errors.offsets
+            + model.true[:, None] * errors.gains
+        )
+        moves = model.M.T * np.sqrt(self.causes.noise.noise.inputs)
+        roots = (update.inverse @ update.C0).T @ np.hstack([rows / math.sqrt(SAMPLES), moves])
+        return np.asarray(MEMORY_HOURS * np.maximum((roots**2).sum(axis=1) - 4 * self._prior, 0.0))
 
-    def biases(self) -> Floats:
-        return self.incidents.biases(self.causes)
+    def _covariates(self, update: Update) -> Floats:
+        model, observer, free = update.model, self._observer, self.causes.free
+        demand = update.inputs[: observer.groups] @ observer.members @ model.base
+        demand = min(max(float(demand) / self.causes.town_demand, 0.0), 4.0) - 1
+        running = model.solution.flow[observer.switches.movable] != 0
+        angle = observer.seconds(model.point.time, model.point.count) * math.tau / DAY_SECONDS
+        waves = [wave(k * angle) for k in (1, 2, 3) for wave in (math.sin, math.cos)]
+        moves = (
+            observer.departures(update.inputs, model.expected.hour)[free]
+            / observer.parameters.laws.spread[free]
+        )
+        return np.hstack(
+            [demand, demand**2, running / 2, np.divide(waves, 2), np.clip(moves, -6, 6) / 3]
+        )
 
-    def leaks(self) -> dict[int, float]:
-        """Return the outflow at each node of the leaks that are in the model."""
-        return self.incidents.leaks(self.causes)
-
-    def _covariates(self, update: Update) -> list[float]:
-        model, observer = update.model, self._observer
-        demand = float(update.multipliers @ observer.members @ model.base) / self.causes.town_demand
-        demand = min(max(demand, 0.0), 4.0) - 1
-        running = [0.5 * (model.solution.flow[link] != 0) for link in observer.switches.movable]
-        angle = observer.seconds(model.point.time, model.point.count) * math.tau / 86400
-        waves = [0.5 * wave(k * angle) for k in (1, 2) for wave in (math.sin, math.cos)]
-        return [demand, demand**2, *map(float, running), *waves]
-
-    def _against_controls(self, snapshot: Snapshot, update: Update) -> list[int]:
-        if not self._followed:
-            return []
+    def _against_controls(self, snapshot: Snapshot, update: Update, faults: Faults) -> list[int]:
         plant, instruments = self._observer.plant, self._observer.instruments
         gauged = zip(instruments.tanks, instruments.levels.tolist(), strict=True)
         levels = {
             tank: snapshot.values[row] - plant.elevation[tank]
             for tank, row in gauged
-            if update.used[row]
+            if update.used[row] and row not in faults.biases
         }
-        doubted = {
-            int(self.causes.element[each.cause]) for each in self.open_of("bias") if each.number
-        }
-        levels = {
-            tank: level
-            for tank, level in levels.items()
-            if instruments.at_node[tank] not in doubted
-        }
-        broken = self._observer.switches.against_controls(snapshot.values, levels, CONTROL_MARGIN)
-        return [link for link in broken if link in self._followed]
+        found = self._observer.switches.against_controls(snapshot.values, levels, CONTROL_MARGIN)
+        return [link for link in found if link in self._followed]
 
-    def _judge(self, C0: Floats) -> None:
-        counts = np.array([part[0] for part in self._parts], dtype=float)
-        residuals = [unpack(part[1]) for part in self._parts]
-        r = _mean(np.array([each[0] for each in residuals]), counts)
-        z = counts @ [part[2] for part in self._parts] / counts.sum()
-        sizes = {each.key: each.size for each in self.incidents.open}
-        hour = Hour(self._serial, r, z, self._parts[int(counts.argmax())][3], sizes)
-        self._hours = thinned([*self._hours, hour])
-        self._shape.usual += (z - self._shape.usual) / min(self._serial + 1, 20 * self._per_day)
-        recent, judgement = Recent(self._hours, self._shape), Judgement()
-        if (baseline := self._baseline) and all(len(each) > 1 for each in residuals):
-            baseline.add(hour, _mean(np.array([each[1] for each in residuals]), counts))
-            if baseline.holds(self.causes, self._shape, recent, C0, self._tolerance):
-                self._go_back(baseline)
-                hour, recent = self._hours[-1], Recent(self._hours, self._shape)
-            elif baseline.is_stale:
-                self._baseline = None
-        if recent.is_ready:
-            test = SuddenTest(self.causes, self.incidents, self._shape, recent, C0, self._tolerance)
-            before = dict(hour.sizes)
-            judgement, self._level = test.run(), np.nan_to_num(recent.level)
-            if judgement.is_accepted:
-                self._frozen.mark(self.incidents, before)
-            if hour.r is r and not any(each.is_odd for each in recent.hours[-4:]):
-                self._shape.learn(
-                    z - recent.z, r - recent.r, recent.rows[-1], mean_of(recent.rows[-4:])[0]
-                )
-        self.misfit = judgement.misfit if recent.is_ready else None
-        self._follow_trouble(judgement)
-        for incident in self.incidents.all:
-            incident.unrest *= _CALMING
-        if not hour.is_odd and (self._serial % _SAMPLE_EVERY == 0 or len(self._samples) < 3):
-            self._samples = [*self._samples, hour.point][-_SAMPLES:]
-        self._begin_hour()
-        self._gated += 1
-        self._serial += 1
-        if self._serial % self._per_day == 0:
+    def end_hour(self) -> bool:
+        """Keep the hour's residuals, and judge them. Return whether it had any."""
+        parts, self._parts = self._parts, []
+        self.has_accepted, self.tracker.outcomes = False, []
+        if not parts:
+            self.visible, self._saved = np.full_like(self.visible, np.inf), None
+            return False
+        shares = np.array([each.count for each in parts]) / steps_in_hour(self._observer)
+        seen = shares[:, None] * ~np.isnan([each.r for each in parts])
+        total = np.maximum(seen.sum(axis=0), 1e-9)
+        r = (seen * np.nan_to_num([each.r for each in parts])).sum(axis=0) / total
+        extra = (seen**2 * np.nan_to_num([each.variance for each in parts], posinf=0.0)).sum(
+            axis=0
+        ) / total**2
+        weight = seen.any(axis=0) / (1 / total + extra / self.spread.covariances[0].diagonal())
+        z, point = (
+            shares @ [each.z for each in parts] / shares.sum(),
+            parts[int(shares.argmax())].point,
+        )
+        hour, tracker = point["time"] // self.period, self.tracker
+        is_new_day = (
+            len(tracker.residuals.r) > 0
+            and hour // self._day != tracker.residuals.start[-1] // self._day
+        )
+        if is_new_day:
             self._end_day()
+        tracker.add_hour(hour, float(shares.sum()), r, weight, z)
+        tracker.residuals.aside[-1] = self.unexplained.stands
+        older = [p for p in self.points[: 1 - self._day] if p["time"] // self.period % 7 == 0]
+        self.points = [*older[-12:], *self.points[1 - self._day :], point]
+        if self.is_scanning and tracker.residuals.hours.sum() > self._day / 2:
+            self._judge([link for each in parts for link in each.against])
+        return True
 
-    def _go_back(self, baseline: Baseline) -> None:
-        """Undo all that was concluded during an unexplained spell that is over."""
-        baseline.restore_to(self.incidents)
-        self._days.drop(baseline.days)
-        self._hours, self._baseline = [*baseline.reference, *baseline.hours], None
-        self.trouble.odd = 0
+    def _signatures(self, age: float, faults: Faults | None) -> MeanSignatures:
+        """Return the mean signatures of the last hours, or of the last days if `age` is more."""
+        points = [p for p in self.points if p["time"] // self.period % 7 == 0] or self.points[:1]
+        if age < self._day:
+            points = self.points[-round(max(age, 1)) :]
+            points = points[:: -math.ceil(len(points) / 4)]
+        return self.signatures.over(points, faults)
 
-    def _follow_trouble(self, judgement: Judgement) -> None:
-        causes, trouble = self.causes, self.trouble
-        is_restless = any(each.unrest > causes.least[each.cause] for each in self.incidents.all)
-        if not trouble.lasted or trouble.quiet >= _CALM:
-            trouble.raised = self.incidents.raised
-        trouble.follow(judgement, self._broken, [] if is_restless else self._spikes, causes)
-        if trouble.lasted and not trouble.quiet and not self._baseline:
-            self._baseline = Baseline.before(self._hours, self.incidents)
-        if trouble.is_new_normal:
-            self.forget()
+    def _penalty(self, hours: float) -> float:
+        """Return the log odds that a change of some age needs. Tests so far apart are unrelated."""
+        return self._threshold**2 * math.log(
+            YEARS_TO_FALSE_ALARM * 365 * DAY / (hours * self.period)
+        )
 
-    def forget(self) -> None:
-        """Take the network as it now is for the reference. The open incidents stay."""
-        self._hours, self.trouble, self._saved = [], self.trouble.accepted(), None
-        self._days.drop(len(self._days.r))
-        self.incidents.all = self.incidents.open
-        for incident in self.incidents.all:
-            incident.course = []
+    def _scan(
+        self, ages: Floats, unit: int, onsets: list[tuple[float, float]]
+    ) -> tuple[Window, Fit]:
+        """Run the tracker on one window, whose tests are `unit` hours apart."""
+        tracker = self.tracker
+        now = tracker.residuals.end[-1]
 
-    def rewind(self) -> None:
-        """Go back to before the history, of which only the leaks that it began with remain."""
-        self.forget()
-        self.incidents.all = [each for each in self.incidents.all if each.key < 0]
-        self._baseline = None
+        def follows(incident: Incident) -> bool:
+            return unit > 1 or now - incident.changed <= ages[-2]
+
+        def is_due(incident: Incident) -> bool:
+            age = (now - incident.found) // unit
+            return (
+                follows(incident)
+                and (unit == 1 or now - incident.began > unit)
+                and (age < 6 or age % 4 == 0)
+            )
+
+        window = Window(
+            tracker.residuals,
+            self.spread,
+            self._signatures(math.inf, None),
+            ages,
+            self.unexplained.X,
+        )
+        return window, tracker.scan(
+            Scan(window, onsets, self._penalty, self._signatures, follows, is_due)
+        )
+
+    def _judge(self, against: list[int]) -> None:
+        tracker, ages, now = self.tracker, _HOURS, self.tracker.residuals.end[-1]
+        before = [(each, each.size) for each in tracker.incidents]
+        window, fit = self._scan(
+            ages, 1, [(age, age) for age in ages[1:-1] if age <= 3 or now % 3 == 0]
+        )
+        changed = [each.cause for each in tracker.incidents if (each, each.size) not in before]
+        doubted = [
+            self.causes.element(cause) for cause in changed if self.causes.kind(cause) == "bias"
+        ]
+        doubted += self._check_fit(window, fit, sorted(set(against) & set(self._against)))
+        self._against = against
+        self._freeze(doubted)
+        tracker.review(
+            is_explained=not self.unexplained.hours
+            or self.unexplained.quiet > 0
+            or self.unexplained.hours > self._day
+        )
+        for each in tracker.incidents:
+            if (
+                self.causes.kind(each.cause) == "link"
+                and now - each.found > NEW_NORMAL_DAYS * self._day
+            ):
+                tracker.apply(each, "accept")
+        if now % 6 == 0 or np.isinf(self.visible).all():
+            self._measure_sight(window, fit)
+
+    def _check_fit(self, window: Window, fit: Fit, against: list[int]) -> list[int]:
+        """Judge the hour before the newest, which the tracker has had its chance to explain.
+
+        Return the row that fits worst, if the hour misfits.
+        """
+        spell, residuals, span = self.unexplained, self.tracker.residuals, len(window.spans.r) - 2
+        if span < 1 or window.spans.start[span] != residuals.start[-2]:
+            return []
+        e, C = fit.innovation(span)
+        rate = math.exp(-self._penalty(1))
+        misfit, worst = spell.misfit(e, C - residuals.aside[-2] * spell.X, fit.freedom[span], rate)
+        if misfit > 1 or against:
+            spell.take(residuals.start[-2], e if misfit > 1 else None, worst, against)
+            residuals.aside[-2] = 1.0
+            if residuals.end[-1] - spell.began > NEW_NORMAL_DAYS * self._day:
+                self._absorb()
+            return [worst] if misfit > 1 else []
+        spell.quiet, residuals.aside[-2] = spell.quiet + 1, 0.0
+        if spell.hours and spell.quiet >= RAISED_AFTER:
+            residuals.aside[-1] = 0.0
+            residuals.forget(np.flatnonzero(residuals.aside).tolist())
+            residuals.aside[:], self.unexplained = 0.0, Unexplained(len(e))
+        return []
+
+    def _absorb(self) -> None:
+        """Take the network as it now is for the reference. The incidents stay."""
+        spell, residuals = self.unexplained, self.tracker.residuals
+        residuals.forget(slice(-self._day))
+        self.spread.absorb(spell.scatter)
+        self._followed = [link for link in self._followed if link not in spell.links]
+        residuals.aside[:], self.unexplained, self.has_accepted = (
+            0.0,
+            Unexplained(len(spell.X)),
+            True,
+        )
+
+    def _freeze(self, doubted: list[int]) -> None:
+        """A gauge that misfits while its reading stays the same has frozen."""
+        instruments, tracker = self._observer.instruments, self.tracker
+        gauges = np.r_[np.arange(instruments.gauged), instruments.levels]
+        for gauge in {int(gauges[row]) for row in doubted if self.gauges.is_still[gauges[row]]}:
+            self.gauges.frozen[gauge], cause = True, self.causes.of_kind["bias"].start + gauge
+            since = np.flatnonzero(tracker.residuals.end > self.gauges.since[gauge] / self.period)
+            tracker.residuals.forget(since.tolist(), np.flatnonzero(gauges == gauge).tolist())
+            tracker.incidents = [each for each in tracker.incidents if each.cause != cause]
+
+    def _measure_sight(self, window: Window, fit: Fit) -> None:
+        """A leak pays the penalty at z^2 / 2 = penalty - log prior + the cost of its free size."""
+        causes, count = self.causes, len(self.causes.sites)
+        change, F = (
+            fit.change(window.mean(window.rise(_HOURS[-2], _HOURS[-2]))),
+            self._signatures(math.inf, None).F[:count],
+        )
+        information = np.maximum(np.einsum("ij,ij->i", F @ change.N, F), 1e-30)
+        penalty = self._penalty(_HOURS[-2])
+        cost = 2 * (penalty - causes.log_prior[:count]) + np.log1p(
+            information * causes.typical[:count] ** 2
+        )
+        self.visible = np.maximum(np.sqrt(cost / information), causes.least[:count])
 
     def _end_day(self) -> None:
-        hours = [
-            h for h in self._hours if h.serial >= self._serial - self._per_day and not h.is_odd
-        ]
-        if hours and (burst := young_burst(self.incidents, self.causes, self._hours)[0]):
-            hours = [hour for hour in hours if burst.key not in hour.sizes]
-        if len(hours) < self._per_day / 4:
-            return
-        r, counts = self._shape.level(self._shape.flattened(hours))
-        r[counts < len(hours) / 3] = np.nan
-        z = np.mean([hour.z[:-_HARMONICS] for hour in hours], axis=0)
-        self._days.add(r, z, len(hours) / self._per_day)
-        count = len(self._days.r)
-        if self._baseline:
-            self._baseline.days += 1
-        for incident in self.incidents.all:
-            mean = sum(hour.sizes.get(incident.key, 0.0) for hour in hours) / len(hours)
-            incident.course = ([incident.background] * count + [*incident.course, mean])[-count:]
-        signatures = MeanSignatures(self.causes, self._samples)
-        before = {each.key: (each.cause, each.size) for each in self.incidents.all}
-        was, leaks = self._in_model(signatures), self.leaks()
-        saved = self.incidents.save()
-        try:
-            DailyFit(self.causes, self.incidents, self._days, signatures, self._per_day).run()
-        except np.linalg.LinAlgError:
-            # These days cannot be fitted. Were they kept, no later day could be either.
-            self.incidents.restore(saved)
-            self.forget()
-            return
-        for incident in self.incidents.all:
-            cause, size = before.get(incident.key, (incident.cause, 0.0))
-            incident.unrest += abs(incident.size - size) + abs(incident.size) * (
-                cause != incident.cause
+        tracker, day = self.tracker, self._day
+        self.learner.learn(tracker.residuals, (tracker.residuals.start[-1] // day - 1) * day)
+        if self.is_scanning and len(self.points) >= day and tracker.residuals.hours.sum() > 3 * day:
+            ages = day * _DAYS
+            self._scan(
+                ages,
+                day,
+                [
+                    *((age, age) for age in ages[[1, 2, 3, 4]]),
+                    *((age, 0) for age in ages[[3, 5, 7, 9, 10]]),
+                ],
             )
-        # The hours so far become the reference of hours that will be left by the revised model.
-        revision = self._in_model(signatures) - was
-        moves = [
-            move
-            for each in self.open_of("leak")
-            if (old := before.get(each.key, (each.cause, 0.0)))[0] != each.cause
-            and self.causes.kind(old[0]) == "leak"
-            for move in ((old[0], -old[1]), (each.cause, each.size))
-        ]
-        if moves:
-            revision += signatures.curvature(leaks, moves)
-        for hour in self._hours:
-            hour.r = hour.r - revision
+        tracker.thin()
 
-    def _in_model(self, signatures: MeanSignatures) -> Floats:
-        effects = (each.size * signatures.F[each.cause] for each in self.incidents.open)
-        return sum(effects, np.zeros(len(self._level)))
-
-    def seed(self) -> Plain:
-        """Return what it has learnt, for a fitted file. Later releases must read it too."""
-        learnt = {key: value for key, value in self.save().items() if key in _LEARNT}
-        return learnt | {"lone": self.trouble.rate}
-
-    def begin(self, seed: Plain) -> None:
-        self.restore(self.save() | {key: seed[key] for key in _LEARNT})
-        self.trouble = Trouble(float(seed["lone"]))
+    def rewind(self) -> None:
+        """Start again from an earlier time, with nothing that was concluded after it."""
+        residuals = self.tracker.residuals
+        self.tracker.residuals, self.tracker.incidents = (
+            Residuals.none(residuals.r.shape[1], residuals.z.shape[1]),
+            [],
+        )
+        self.unexplained, self.points = Unexplained(residuals.r.shape[1]), []
+        self.signatures.clear()
 
     def save(self) -> Plain:
         self._saved = self._saved or {
             "filter": self._filter.save(),
-            "frozen": self._frozen.save(),
-            "shape": self._shape.save(),
-            "days": self._days.save(),
-            "incidents": self.incidents.save(),
-            "trouble": dict(vars(self.trouble)),
-            "baseline": self._baseline and self._baseline.save(),
-            "hours": [hour.save() for hour in self._hours],
-            "samples": self._samples,
-            "serial": self._serial,
-            "parts": list(self._parts),
-            "broken": list(self._broken),
-            "spikes": list(self._spikes),
-            "rows": pack([self._level, self._gated]),
+            "spread": self.spread.save(),
+            "residuals": self.tracker.residuals.save(),
+            "incidents": [each.save() for each in self.tracker.incidents],
+            "raised": self.tracker.raised,
+            "unexplained": self.unexplained.save(),
+            "points": self.points,
+            "visible": pack(self.visible),
+            "followed": self._followed,
+            "parts": [each.save() for each in self._parts],
+            "against": self._against,
         }
-        return self._saved | {"averager": self._averager.save()}
+        return self._saved | {"averager": self._averager.save(), "gauges": self.gauges.save()}
 
     def restore(self, state: Plain) -> None:
         self._filter.restore(state["filter"])
         self._averager.restore(state["averager"])
-        self._frozen.restore(state["frozen"])
-        self._shape.restore(state["shape"])
-        self._days.restore(state["days"])
-        self.incidents.restore(state["incidents"])
-        self.trouble, self._spikes = Trouble.restore(state["trouble"]), list(state["spikes"])
-        self._baseline = state["baseline"] and Baseline.restore(state["baseline"])
-        self._hours = [Hour.restore(hour) for hour in state["hours"]]
-        self._samples, self._serial = list(state["samples"]), state["serial"]
-        self._parts, self._broken = list(state["parts"]), list(state["broken"])
-        (self._level, self._gated), self._saved = unpack(state["rows"]), None
-
-
-def _mean(rows: Floats, counts: Floats) -> Floats:
-    """Return the mean over an hour's snapshots, or NaN where under half of it has a reading."""
-    weights = counts[:, None] * (rows == rows)
-    total = weights.sum(axis=0)
-    enough = np.where(total >= counts.sum() / 2, total, np.nan)
-    return np.asarray((weights * np.nan_to_num(rows)).sum(axis=0) / enough)
+        self.gauges.restore(state["gauges"])
+        self.spread.restore(state["spread"])
+        self.unexplained.restore(state["unexplained"])
+        self.tracker.residuals, self.tracker.raised = (
+            Residuals.restore(state["residuals"]),
+            state["raised"],
+        )
+        self.tracker.incidents = [Incident.restore(each) for each in state["incidents"]]
+        self.points, self.visible = list(state["points"]), unpack(state["visible"])
+        self._followed, self._against = state["followed"], state["against"]
+        self._parts, self._saved = [Part.restore(each) for each in state["parts"]], None
+        self.signatures.clear()

@@ -39,7 +39,7 @@ class Device:
             link.check_valve or link.kind == "pump" or self.holds_head
         )
         self.is_closed = position.status == "closed" or not (self._forward or self._backward)
-        self._stall = 0.0
+        self._stall, self.extra_loss, self.is_two_way = 0.0, 0.0, False
         if self.regulates:
             self.setting += theta + self.holds_head * float(plant.elevation[self.held])
         elif link.kind == "pump":
@@ -77,7 +77,9 @@ class Device:
                 loss += jump if q > 0 else -jump
             return self._gain * loss, self._gain * slope, self._gain * loss
         loss = self._minor * q * abs(q)
-        return loss, 2 * self._minor * abs(q), 0.0 if self.kind in REGULATORS else loss
+        # A change of the extra loss is carried as one of theta, so that must have an effect.
+        by_theta = 0.0 if self.kind in REGULATORS else math.copysign(max(abs(loss), 1e-6), q)
+        return loss + self.extra_loss, 2 * self._minor * abs(q), by_theta
 
     def _lift(self, q: float) -> tuple[float, float]:
         """Return a pump's head at full speed, and how fast that falls with the flow."""
@@ -106,6 +108,8 @@ class Device:
         if self.is_closed:
             return OFF
         drop = upstream - downstream
+        if self.is_two_way and self.holds_head and abs(drop) < laws.REACH:
+            return self._pressure_mode(min(mode, ACTIVE), q, upstream, downstream)
         if mode != SHUT and not (self._forward if q > 0 else self._backward) and abs(q) > _TRICKLE:
             return SHUT
         if self.holds_head:

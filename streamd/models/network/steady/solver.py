@@ -10,8 +10,8 @@ u is the extra flow by which each active PRV or PSV holds its head, B its column
 the held nodes. Tanks and reservoirs are tied to their heads by a very large conductance.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,10 @@ class Loading:
     limits: Mapping[int, int]
     """1 for the node of a full tank, and -1 for that of an empty one."""
     theta: Floats
-    """The parameter of each link."""
+    losses: Mapping[int, float] = field(default_factory=dict)
+    """These throttle valves lose so much head besides what their setting gives."""
+    two_way: Set[int] = frozenset()
+    """These pressure valves hold their head even against the flow."""
 
 
 class Guess(NamedTuple):
@@ -157,7 +160,10 @@ class Solver:
         first, second = limits.get(link.start, 0), limits.get(link.end, 0)
         ways = first >= 0 >= second, first <= 0 <= second
         position = loading.positions.get(index, OPEN)
-        return Device(self.plant, index, position, loading.theta.item(index), ways)
+        device = Device(self.plant, index, position, loading.theta.item(index), ways)
+        device.extra_loss = loading.losses.get(index, 0.0)
+        device.is_two_way = index in loading.two_way and all(ways)
+        return device
 
     def _reopen(
         self,

@@ -61,6 +61,7 @@ class Tangent:
     ) -> None:
         self._plant, self._incidence, self.sources = plant, incidence, sources
         self._factor, self.p, self.by_theta, self._holding = factor, p, by_theta, holding
+        self.start, self.end = plant.start, plant.end
         self.valves = [device.index for device in holding]
         self.held = [device.held for device in holding]
 
@@ -169,6 +170,17 @@ class Sensitivity:
         across = -self._tangent.drops(self.to_demand)
         across[outputs.links, outputs.flow_rows] -= outputs.signs
         return np.asarray(self._tangent.p[:, None] * across)
+
+    def to_links(self, links: Indices) -> Floats:
+        """Return some rows of `to_theta`, without working out the rest."""
+        tangent, outputs, S = self._tangent, self._outputs, self.to_demand
+        across = S[tangent.end[links]] - S[tangent.start[links]]
+        places, terms = np.nonzero(links[:, None] == outputs.links)
+        across[places, outputs.flow_rows[terms]] -= outputs.signs[terms]
+        across *= (tangent.p[links] * tangent.by_theta[links])[:, None]
+        places, valves = np.nonzero(links[:, None] == np.array(tangent.valves, int))
+        across[places] = self._v[valves]
+        return np.asarray(across)
 
     @cached_property
     def to_theta(self) -> Floats:

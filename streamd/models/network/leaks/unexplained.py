@@ -1,0 +1,51 @@
+"""Hours that no incident explains. Their misfit is set aside, and the rest stays watched.
+
+The innovations e of such hours are summed into a covariance X = mean(e e'), which `window` adds to
+them. So a steady misfit costs one direction of the residuals, and no more.
+"""
+
+import numpy as np
+
+from streamd.core.persistent import Persistent
+from streamd.core.plain import Floats
+from streamd.estimators.detection import chi_square_limit, measurement_test, precision
+
+RAISED_AFTER = 3
+"""The alarm needs so many hours that misfit, and as many in a row that fit end it."""
+
+
+class Unexplained(Persistent):
+    KEYS = "X scatter last hours quiet began rows links"
+
+    def __init__(self, rows: int) -> None:
+        self.X, self.scatter = np.zeros((2, rows, rows))
+        """`scatter` is the part of X that changes from hour to hour."""
+        self._last = np.zeros(rows)
+        self.hours, self.quiet, self.began = 0, 0, 0.0
+        self.rows: list[int] = []
+        """These rows fitted worst when the alarm was raised."""
+        self.links: list[int] = []
+        """These links were then in positions that their level controls rule out."""
+
+    @property
+    def stands(self) -> bool:
+        return self.hours >= RAISED_AFTER
+
+    def misfit(self, e: Floats, C: Floats, freedom: float, rate: float) -> tuple[float, int]:
+        """Return an innovation's misfit as a share of its limit, and the row that fits worst."""
+        P = precision(C)
+        worst = int(np.abs(measurement_test(P, e)).argmax())
+        return float(e @ P @ e / chi_square_limit(freedom, rate)), worst
+
+    def take(self, hour: float, e: Floats | None, worst: int, links: list[int]) -> None:
+        """Take an hour that misfits, with its innovation unless only some links were at fault."""
+        if not self.stands:
+            self.began = self.began if self.hours else hour
+            self.rows = list(dict.fromkeys(self.rows + ([] if e is None else [worst])))
+            self.links = sorted({*self.links, *links})
+        self.hours, self.quiet = self.hours + 1, 0
+        if e is not None:
+            gain, step = 1 / min(self.hours, 24), (e - self._last) * self._last.any()
+            self.X = self.X + gain * (4 * np.outer(e, e) - self.X)
+            self.scatter = self.scatter + gain * (np.outer(step, step) - self.scatter)
+            self._last = e
