@@ -2,8 +2,9 @@
 
     python -m benchmarks.towns [CASE] [SEEDS] [STEP]
 
-CASE is a key of `CASES`, SEEDS a list such as 1,2,3, and STEP is in seconds. `accuracy` compares a
-healthy fortnight's estimates with the truth and times the filter. `batadal` scores that record.
+CASE is a key of `CASES`, SEEDS a list such as 1,2,3, and STEP is in seconds. With `-as-run` after
+it, the town is that of `testbed.towns.as_run`. `accuracy` and `ctown-accuracy` compare a healthy
+fortnight's estimates with the truth and time the filter. `batadal` scores that record.
 """
 
 import json
@@ -24,8 +25,9 @@ from streamd.models.network.filter.estimate import Known
 from streamd.site import load_site
 from testbed import batadal
 from testbed.towns import cases
+from testbed.towns.as_run import TownAsRun
 from testbed.towns.score import score
-from testbed.towns.simulate import read_rows, simulate
+from testbed.towns.simulate import Town, read_rows, simulate
 
 HISTORY = timedelta(days=28)
 NEW_YEAR = datetime(2018, 1, 1)
@@ -85,16 +87,20 @@ CASES = {
     "kl": other("KL", 25),
     "ky2": other("ky2", 25),
     "accuracy": lambda data, _: ltown(data, [], days=42),
+    "ctown-accuracy": lambda data, seed: (*ctown(data, seed)[:2], [], NEW_YEAR, 42, 500),
 }
 
 
 def record_of(case, data, seed, step, folder):
     """Simulate a case. Return its network, its events, its first day and the radius of a hit."""
+    case, is_run, _ = case.partition("-as-run")
     inp, sensors, events, start, days, radius = CASES[case](data, seed)
-    factor = None
+    factor, kind = None, TownAsRun if is_run else Town
+    if is_run and inp.stem == "L-TOWN":
+        sensors = read_rows(data / "towns/ltown-as-run-sensors.csv")
     if case == "rough":
         factor = measured_demand(data, seed, np.arange(0, days * 86400, step))
-    simulate(inp, sensors, events, folder, start, days, step, seed, factor)
+    simulate(inp, sensors, events, folder, start, days, step, seed, factor, kind)
     if case == "rough":
         cases.spoil(folder / "record.csv", seed)
     return inp, [e for e in events if e["start"] != start.isoformat()], start, radius
@@ -198,7 +204,7 @@ def main(case="ltown", seeds="1", step="900"):
             )
             print(f"{case}, seed {seed}", flush=True)
             streamd("init", "--data", record, "--until", end, "--inp", inp, "-o", config)
-            if case == "accuracy":
+            if "accuracy" in case:
                 accuracy(folder, start)
             else:
                 print(score(inp, events, alarms_of(config, record, "--from", end), radius))

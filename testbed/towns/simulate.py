@@ -96,6 +96,14 @@ class Town:
             ]
         return [self.nodes.index(element)]
 
+    def operate(self, t, used, leaking):
+        """Set the valves and sources for a step, and return what each junction draws."""
+        return used + leaking
+
+    def log(self, readings, sensors, step):
+        """Return the readings as the loggers store them."""
+        return readings
+
     def read(self, kind, element):
         if kind in ("flow", "status"):
             value = en.getlinkvalue(
@@ -132,18 +140,18 @@ def course(event, times, start):
     return float(event["size"]) * grown * (times <= last)
 
 
-def simulate(inp, sensors, events, out, start, days, step=900, seed=1, factor=None):
+def simulate(inp, sensors, events, out, start, days, step=900, seed=1, factor=None, kind=Town):
     """Write record.csv into `out`, and truth.npz with every head and flow each hour.
 
     `factor`, one number a step, replaces the simulated weather. An event may bring its `course`.
     """
     with warnings.catch_warnings(action="ignore"):
-        _simulate(inp, sensors, events, out, start, days, step, seed, factor)
+        _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind)
 
 
-def _simulate(inp, sensors, events, out, start, days, step, seed, factor):
+def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind):
     rng = np.random.default_rng(seed)
-    town, times = Town(inp, rng), np.arange(0, days * DAY, step)
+    town, times = kind(inp, rng), np.arange(0, days * DAY, step)
     p, factor = town.p, weather(times, start, rng) if factor is None else factor
     names = [f"{PREFIX[s['kind']]}_{s['id']}" for s in sensors]
     courses = [(e, e["course"] if "course" in e else course(e, times, start)) for e in events]
@@ -160,10 +168,10 @@ def _simulate(inp, sensors, events, out, start, days, step, seed, factor):
     en.openH(p), en.initH(p, 0)
     for k, t in enumerate(times):
         used = town.demands(t, rng) * factor[k]
-        drawn = used.copy()
+        leaking = np.zeros(len(used))
         for ends, flow in leaks:
-            drawn[ends] += flow[k] / len(ends)
-        for j, value in enumerate(drawn.tolist(), 1):
+            leaking[ends] += flow[k] / len(ends)
+        for j, value in enumerate(town.operate(t, used, leaking).tolist(), 1):
             en.setbasedemand(p, j, 1, value)
         for link, closed in shut:
             en.setlinkvalue(p, link, en.STATUS, float(closed[k] == 0))
@@ -192,12 +200,16 @@ def _simulate(inp, sensors, events, out, start, days, step, seed, factor):
     for event, bias in courses:
         if event["kind"] == "bias":
             readings[:, names.index(event["element"])] += bias
+    readings = town.log(readings, sensors, step)
     Path(out).mkdir(parents=True, exist_ok=True)
     with open(Path(out, "record.csv"), "w", newline="") as file:
         rows = csv.writer(file)
         rows.writerow(["time", *names])
         rows.writerows(
-            [f"{start + timedelta(seconds=int(t)):%Y-%m-%dT%H:%M:%SZ}", *(f"{v:.2f}" for v in row)]
+            [
+                f"{start + timedelta(seconds=int(t)):%Y-%m-%dT%H:%M:%SZ}",
+                *("" if np.isnan(v) else f"{v:.2f}" for v in row),
+            ]
             for t, row in zip(times, readings, strict=True)
         )
     np.savez(Path(out, "truth.npz"), nodes=town.nodes, links=town.links, head=heads, flow=flows)
