@@ -34,8 +34,9 @@ _QUICK = {
 _LIVE_STEPS = (300, 600, 900, 1800, 3600)
 _UNHEARD_STEP = 900
 _PUBLISHED = ["flow/*", "head/*", "pressure/*", "level/*"]
-_ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 0.5, "ratio": 0.01}
-"""The units are L/s and m. A flow meter has 2% on top."""
+_ORDINARY_ERRORS = {"flow": 0.5, "length": 0.05, "pressure": 1.2, "ratio": 0.01}
+"""The units are L/s and m. A flow meter has 2% on top. A pressure's is mostly that of the file's
+elevation, which is seldom the gauge's own."""
 
 
 def usual_sensors(network: Network) -> list[Sensor]:
@@ -83,7 +84,9 @@ def _complete(sensor: Sensor, variable: Variable, network: Network) -> None:
             sensor.key_notes["unit"] = "EDIT: this is only the file's unit"
     size = unit_size(settings.get("unit"), variable, network)
     # Data cannot show an instrument's steady offset, which a network's balance does feel.
-    error = max(settings.get("error", 0), round_up(_ORDINARY_ERRORS[variable.measure] / size))
+    is_surveyed = variable.quantity == "head" and network.nodes[variable.index].kind != "tank"
+    ordinary = _ORDINARY_ERRORS["pressure" if is_surveyed else variable.measure]
+    error = max(settings.get("error", 0), round_up(ordinary / size))
     settings["error"] = f"2% + {error:g}" if variable.measure == "flow" else error
 
 
@@ -142,10 +145,11 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         "valve_setting": "of what each regulating valve holds",
         "resistance": "multiples of each link's head loss",
         "pump_head": "of the head on each pump's curve",
+        "reservoir_head": f"of each reservoir's head, in {network.units.length}",
         "tank_level": f"model error in each step of a tank, in {network.units.length}",
     }
     bounds = dict(settings["uncertainty"])
-    zones, controls = bounds.pop("zones", {}), []
+    zones, elements, controls = bounds.pop("zones", {}), bounds.pop("elements", {}), []
     if "controls" in settings:
         note = "the data obeys the file; possible would allow for operation by hand"
         controls = [entry("controls", settings["controls"], note, 4)]
@@ -173,6 +177,8 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         *(entry(key, value, notes[key], 6) for key, value in bounds.items()),
         *["      zones:"] * bool(zones),
         *(entry(name, zone, indent=8) for name, zone in zones.items()),
+        *["      elements:  # what the history showed of these, with a margin"] * bool(elements),
+        *(entry(name, bound, indent=8) for name, bound in elements.items()),
         *controls,
         "    measure:",
         *(entry(name, sensor, indent=6) for name, sensor in settings["measure"].items()),

@@ -1,39 +1,47 @@
 """Fitting the network of a starter config to its history."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
+from streamd.config.settings import Config
 from streamd.fitting.network import CannotFitError, fit
 from streamd.fitting.request import FitRequest
 from streamd.models.network.settings import NetworkSettings
-from streamd.survey.proposals import round_up
-from streamd.survey.request import InitRequest, checked_config
-from streamd.survey.sensors import Sensor
+from streamd.survey.network_ranges import element_bounds
+from streamd.survey.request import InitRequest
 
-_NOISE_PEAKS = 4.0
-"""Standard deviations of noise that a gauge's error must hold, beside its offset."""
+_NOISE_PEAKS, _OFFSET_MARGIN = 4.0, 1.5
+"""A gauge's error must hold so many standard deviations of noise, and so many times its offset."""
 
 
-def calibrate(
-    request: InitRequest, model: dict[str, Any], sensors: list[Sensor]
-) -> tuple[dict[str, str], list[str]]:
-    """Return the model's key `fitted`, if there is a fit, and what the user should know of it.
+@dataclass(frozen=True)
+class Findings:
+    notes: list[str]
+    """The user should know these."""
+    settings: dict[str, str] = field(default_factory=dict)
+    """This has the model's key `fitted`, if there is a fit."""
+    elements: dict[str, Any] = field(default_factory=dict)
+    """These elements need bounds of their own."""
+    error_factors: dict[str, float] = field(default_factory=dict)
+    """Each gauge that is further out than its `error` needs that this many times as large."""
 
-    A gauge's `error` is raised if the fit finds it further out than that.
-    """
-    config = checked_config(request.general | {"sensors": {s.name: s.settings for s in sensors}})
+
+def calibrate(request: InitRequest, config: Config, model: dict[str, Any]) -> Findings:
     config = config.model_copy(update={"models": {"network": NetworkSettings(**model)}})
     try:
         fitted = fit(FitRequest(config, "network", request.recording, progress=request.progress))
     except CannotFitError as error:
         cause = str(error).removeprefix("network: ")
-        return {}, [f"The network is not fitted, so it has no statistical alarms: {cause}."]
-    review, by_name = fitted.review, {sensor.name: sensor.settings for sensor in sensors}
+        return Findings([f"The network is not fitted, so it has no statistical alarms: {cause}."])
+    review, factors = fitted.review, {}
     for gauge in review.gauges:
-        stated, needed = by_name[gauge.sensor], abs(gauge.offset) + _NOISE_PEAKS * gauge.noise
-        if isinstance(stated["error"], int | float) and stated["error"] < needed:
-            stated["error"] = round_up(needed)
+        stated = config.sensors[gauge.sensor].error
+        needed = _OFFSET_MARGIN * abs(gauge.offset) + _NOISE_PEAKS * gauge.noise
+        if stated and not stated.relative and 0 < stated.high < needed:
+            factors[gauge.sensor] = needed / stated.high
     notes = [f"Check the fit: {each}." for each in review.warnings()]
     notes += [f"It moves: {each}." for each in review.moves()]
     notes += [f"Unlike the file: {each}." for each in review.faults_of_the_file()]
     notes += [f"In the history: {each}." for each in review.faults_of_the_history()]
-    return {"fitted": request.destination.attach("fit.json", fitted.text)}, notes
+    settings = {"fitted": request.destination.attach("fit.json", fitted.text)}
+    return Findings(notes, settings, element_bounds(fitted), factors)

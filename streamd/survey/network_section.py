@@ -8,7 +8,6 @@ from streamd.core.timebase import DAY_SECONDS, SECOND
 from streamd.models.network.inp.reader import read_network
 from streamd.models.network.review import refusals
 from streamd.survey import network as plan
-from streamd.survey.network_fit import calibrate
 from streamd.survey.proposals import round_up
 from streamd.survey.request import InitRequest, checked_config
 from streamd.survey.sensors import Sensor
@@ -44,9 +43,7 @@ def network_lines(
         for sensor in sensors:
             if factor := proposal.error_factors.get(sensor.name):
                 sensor.settings["error"] = round_up(factor * sensor.settings["error"])
-        calibration, notes = calibrate(request, model | fitted, sensors)
-        fitted = fitted | calibration
-        notes = on_units + notes
+        notes = on_units + proposal.notes
         request.notes.extend(notes)
         lines += [line for note in notes for line in comment(note, 2)]
         text = "EDIT: measure was matched by name, and a unit that the data lacks is the file's."

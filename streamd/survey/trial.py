@@ -5,7 +5,7 @@ roughness. So the first proposal is already as wide as real towns need.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from streamd.config.settings import Config
@@ -21,6 +21,8 @@ from streamd.models.network.hydraulics.schedule import Schedule
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.variables import REGULATORS
 from streamd.models.network.settings import NetworkSettings
+from streamd.survey.network_fit import calibrate
+from streamd.survey.network_ranges import PUMP_SHARE, RESISTANCE, SOURCE_METRES, VALVE_METRES
 from streamd.survey.network_steps import Run, SampledSteps
 from streamd.survey.proposals import round_up
 from streamd.survey.request import InitRequest
@@ -29,11 +31,10 @@ from streamd.survey.series import Survey
 _MULTIPLIERS = ([0.7, 1.3], [0.5, 1.6], [0.25, 3], [0.1, 5], [0, 10], [0, 20])
 """The data is tested against one, and the next is proposed, for the seasons that it lacks."""
 _EQUIPMENT = (
-    # Resistances, pump heads in percent, and tanks' levels and valves' settings in metres.
-    # Diameters and roughnesses within 10% make a resistance 0.53 to 2.03 times the file's.
-    ([0.5, 2.1], 5, 0.05, 0.5),
-    ([0.3, 4], 10, 0.2, 2),
-    ([0.1, 10], 20, 0.5, 5),
+    # Resistances, a share of pumps' heads, and tanks' levels and valves' settings in metres.
+    (list(RESISTANCE), PUMP_SHARE, 0.05, VALVE_METRES),
+    ([0.3, 4], 0.12, 0.2, 10),
+    ([0.1, 10], 0.2, 0.5, 20),
 )
 _GAUGE_FACTORS = (2, 4, 8, 16, 32)
 _MOST_ZONES = 8
@@ -49,10 +50,12 @@ _UNLIKE = 0.5
 @dataclass(frozen=True)
 class Proposal:
     settings: dict[str, Any]
-    """Keys of the model: `uncertainty`, and `start` and `controls` where the data shows them."""
+    """Keys of the model: `uncertainty`, and `fitted`, `start` and `controls` where they apply."""
+    notes: list[str]
+    """These say what the fit has found."""
     verdict: str
     """A few sentences on how they were found."""
-    error_factors: dict[str, float] = field(default_factory=dict)
+    error_factors: dict[str, float]
     """Each gauge whose `error` is too small needs it this many times as large."""
 
 
@@ -61,7 +64,7 @@ class _Choice:
     demand: int = 0
     """This and `equipment` are places in their tables."""
     equipment: int = 0
-    factors: tuple[tuple[str, int], ...] = ()
+    factors: tuple[tuple[str, float], ...] = ()
 
 
 def usual_uncertainty(network: Network, demand: int = 1, equipment: int = 0) -> dict[str, Any]:
@@ -69,7 +72,8 @@ def usual_uncertainty(network: Network, demand: int = 1, equipment: int = 0) -> 
     resistance, pump_head, tank_level, setting = _EQUIPMENT[equipment]
     found: dict[str, Any] = {"demand": "10%", "resistance": resistance}
     found["scatter"] = {"junction": [0.2, 3.5], "group": "130%"}
-    found["pump_head"] = f"{pump_head}%"
+    found["pump_head"] = f"{pump_head:.0%}"
+    found["reservoir_head"] = round_up(SOURCE_METRES / network.units.length_size)
     found["tank_level"] = round_up(tank_level / network.units.length_size)
     if {link.kind for link in network.links} & set(REGULATORS):
         found["valve_setting"] = round_up(setting / network.units.pressure_size)
@@ -104,14 +108,18 @@ def fit_to_data(
     is_long = found.end - found.start >= DAY
     if is_long and steps.obeys_controls(trial.compiler(_Choice()).plant):
         chosen["controls"] = "strict"
-    trial = _Trial(config, model | chosen, network)
+    # The fit comes first, so that no gauge's error is widened for a valve or a pump that moves.
+    learnt = calibrate(request, config, model | chosen)
+    trial = _Trial(config, model | chosen, network, learnt.elements)
     runs = steps.telling(min(max(_LINK_TESTS // len(network.links), 6), 60))
     is_unlike = usual is not None and usual < _UNLIKE
-    choice, failing = trial.widen(_Choice(demand=int(is_unlike)), runs)
-    chosen["uncertainty"] = usual_uncertainty(network, choice.demand + 1, choice.equipment)
+    first = _Choice(demand=int(is_unlike), factors=tuple(learnt.error_factors.items()))
+    choice, failing = trial.widen(first, runs)
+    chosen["uncertainty"] = trial.uncertainty(choice.demand + 1, choice.equipment)
     # The error that just fits is doubled, as only some steps were tried.
-    factors = {sensor: 2.0 * factor for sensor, factor in choice.factors}
-    return Proposal(chosen, _verdict(runs, failing, list(factors), is_unlike=is_unlike), factors)
+    raised = {name: 2.0 * k for name, k in choice.factors if (name, k) not in first.factors}
+    verdict = _verdict(runs, failing, list(raised), is_unlike=is_unlike)
+    return Proposal(chosen | learnt.settings, learnt.notes, verdict, learnt.error_factors | raised)
 
 
 def _verdict(
@@ -136,7 +144,14 @@ def _verdict(
 
 
 class _Trial:
-    def __init__(self, config: Config, model: dict[str, Any], network: Network) -> None:
+    def __init__(
+        self,
+        config: Config,
+        model: dict[str, Any],
+        network: Network,
+        elements: dict[str, Any] | None = None,
+    ) -> None:
+        self._elements = {"elements": elements} if elements else {}
         self._context = ModelContext("network", config.sensors, config.timezone)
         self._network, self._tests = network, 0
         self.model = model | {"estimate": [], "leaks": [], "uncertainty": {}}
@@ -145,10 +160,12 @@ class _Trial:
         self._effort = NetworkSettings(**self.model).effort
         self._compilers: dict[tuple[int, int], Compiler] = {}
 
+    def uncertainty(self, demand: int, equipment: int) -> dict[str, Any]:
+        return usual_uncertainty(self._network, demand, equipment) | self._elements
+
     def compiler(self, choice: _Choice) -> Compiler:
         if (key := (choice.demand, choice.equipment)) not in self._compilers:
-            uncertainty = usual_uncertainty(self._network, *key)
-            settings = NetworkSettings(**self.model | {"uncertainty": uncertainty})
+            settings = NetworkSettings(**self.model | {"uncertainty": self.uncertainty(*key)})
             self._compilers[key] = assemble(settings, self._context)
         return self._compilers[key]
 
@@ -209,7 +226,7 @@ class _Trial:
         return True
 
 
-def _loosened(frame: Frame, factors: dict[str, int], without: Sequence[str]) -> Frame:
+def _loosened(frame: Frame, factors: dict[str, float], without: Sequence[str]) -> Frame:
     readings = {name: each for name, each in frame.readings.items() if name not in without}
     for name in factors.keys() & readings.keys():
         each = readings[name]
