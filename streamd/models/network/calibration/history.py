@@ -26,14 +26,16 @@ class SampledHistory:
     """Each gauge's variance by its settings."""
     spread: Floats
     """The variance of each gauge's readings within an hour."""
+    dry: int = 0
+    """So many steps were left out, as a district had no water."""
 
     @property
     def end(self) -> Micros:
         return self.hours[-1].time
 
     def days(self, step: Micros) -> float:
-        """Return how many days of readings it holds."""
-        return sum(snapshot.count for snapshot in self.hours) * step / DAY
+        """Return how many days of readings it holds, with the hours that had no supply."""
+        return (self.dry + sum(snapshot.count for snapshot in self.hours)) * step / DAY
 
 
 def collect(observer: Observer, frames: Iterable[Frame]) -> SampledHistory:
@@ -45,12 +47,13 @@ def collect(observer: Observer, frames: Iterable[Frame]) -> SampledHistory:
     hours: list[Snapshot] = []
     kept: list[tuple[float, Snapshot, Floats, Floats]] = []
     rng, share, earlier = np.random.default_rng(0), 1.0, None
-    wet_from = ALWAYS.start
+    wet_from, dry = ALWAYS.start, 0
     for frame in frames:
         values = instruments.values(frame)
         if instruments.dry(values).any():
             wet_from = frame.time + _REFILL
         if frame.time < wet_from:
+            dry += 1
             continue
         values = instruments.without_nil(values)
         hours += hourly.add(frame.time, values)
@@ -68,4 +71,4 @@ def collect(observer: Observer, frames: Iterable[Frame]) -> SampledHistory:
         for k in (2, 3)
     )
     # The median of the difference of two normal readings is 0.95 of their standard deviation.
-    return SampledHistory(hours, [each[1] for each in kept], stated, 1.5 * jumps**2)
+    return SampledHistory(hours, [each[1] for each in kept], stated, 1.5 * jumps**2, dry)

@@ -21,13 +21,19 @@ from streamd.models.network.inp.variables import REGULATORS
 LEAST_DAYS, ENOUGH_DAYS = 3, 14
 SHUT = 3.5
 """A pipe whose resistance is e to this power times the file's is as good as shut."""
+_LEAST_SUPPLIED = 24
 _SELDOM, _FAR_DEMAND = 0.1, 2.0
 
 
 def too_short(observer: Observer, history: SampledHistory) -> str | None:
     """Say why a history cannot be fitted, if it cannot."""
     if (days := history.days(observer.step)) >= LEAST_DAYS:
-        return None
+        if not history.dry or len(history.hours) >= _LEAST_SUPPLIED:
+            return None
+        return (
+            f"the network had water in only {len(history.hours)} hours of the history, and a fit "
+            f"needs {_LEAST_SUPPLIED}; give it a longer one"
+        )
     sensors = some(sorted({gauge.sensor for gauge in observer.instruments.gauges}), 3)
     return (
         f"the history is too short: it has {days:.2g} days of readings of {sensors}, and a fit "
