@@ -17,7 +17,6 @@ from streamd.core.errors import UserError
 from streamd.engine.frames import frames_of
 from streamd.ingest.data import read_data
 from streamd.models.network.inp.reader import read_network
-from streamd.models.network.leaks.causes import MeanSignatures
 from streamd.models.network.leaks.places import Places
 from streamd.site import load_site
 from testbed.epanet_town import TOWN
@@ -162,12 +161,17 @@ def test_restarts_and_alarms_only_change_no_alarm(town, results):
 
 
 def test_the_signatures_of_a_large_leak_are_those_of_solving_the_network_for_each_place(town):
-    monitor = model_and_frames(town)[0]._monitor
+    model, frames = model_and_frames(town, alarms_only=True)
+    monitor = model._monitor
+    for frame in frames[:3]:
+        model.step(frame)
     causes, size = monitor.causes, 25.0
-    signatures = MeanSignatures(causes, monitor.save()["samples"][-3:])
+    signatures = monitor.signatures.over(monitor.points[-3:])
     places = np.arange(causes.of_kind["leak"].stop)
-    missed = np.array([signatures.curvature({}, [(place, size)]) / size for place in places])
-    solved = Places(causes, signatures, {}, 0, size).solved(places)[0] - signatures.F[places]
+    missed = (
+        np.array([signatures.secant([], place, size) for place in places]) - signatures.F[places]
+    )
+    solved = Places(signatures, [], 0, size).solved(places)[0] - signatures.F[places]
     heads = causes.observer.instruments.is_head
     assert np.abs(missed[:, heads]).max() * size > 1.0
     assert np.linalg.norm((solved - missed)[:, heads]) < 0.05 * np.linalg.norm(missed[:, heads])

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from streamd.core.plain import Floats
 from streamd.estimators.detection import log_bayes_factor
-from streamd.models.network.leaks.causes import Kind
+from streamd.models.network.leaks.causes import Causes, Kind
 from streamd.models.network.leaks.places import Places
 from streamd.models.network.leaks.signatures import Amounts, MeanSignatures
 
@@ -97,33 +97,40 @@ class Verdict:
     """Each cause of the kind has this probability, if the kind is right."""
 
 
-def plainly(
-    change: Change, signatures: MeanSignatures, among: slice = slice(None)
+def _plainly(
+    change: Change, causes: Causes, F: Floats, among: slice = slice(None)
 ) -> tuple[Floats, Floats, Floats]:
     """Return each cause's log odds, size and variance, were its signature exact and linear."""
-    causes = signatures.causes
-    ratio, size, variance = change.ratios(signatures.F[among], causes.typical[among])
+    ratio, size, variance = change.ratios(F[among], causes.typical[among])
     is_leak = np.arange(len(causes.least))[among] < causes.of_kind["leak"].stop
     return ratio + causes.log_prior[among] + RARER * (is_leak & (size < 0)), size, variance
 
 
 def weigh(
-    change: Change, signatures: MeanSignatures, others: Amounts, whole: float = 1.0
+    change: Change,
+    signatures: MeanSignatures,
+    others: Amounts,
+    whole: float = 1.0,
+    present: tuple[int, Floats] | None = None,
 ) -> Verdict:
     """Return the likeliest cause of a change, beside the `others` that the model holds.
 
-    The cause has `whole` times the size of the change, if it began before these data.
+    The cause has `whole` times the size of the change, if it began before these data. `present` is
+    the cause that has explained it so far, with its signature: that of a large leak is no slope.
     """
-    causes, (first, sizes, variances) = signatures.causes, plainly(change, signatures)
+    causes, every = signatures.causes, signatures.F.copy()
+    if present:
+        every[present[0]] = present[1]
+    first, sizes, variances = _plainly(change, causes, every)
     best = int(first.argmax())
-    change = change.tempered(signatures.F[best], sizes[best] * signatures.error(best, sizes[best]))
+    change = change.tempered(every[best], sizes[best] * signatures.error(best, sizes[best]))
     found: dict[Kind, tuple[float, Floats, Floats, Floats, Floats]] = {}
     for kind, span in causes.of_kind.items():
         if span.start == span.stop or first[span].max() < min(first.max() / 2, first.max() - 10):
             continue
-        best, F = span.start + int(first[span].argmax()), signatures.F[span]
+        best, F = span.start + int(first[span].argmax()), every[span]
         rest, gain = change.allowing(sizes[best] * signatures.error(best, whole * sizes[best]))
-        ratio, size, variance = plainly(rest, signatures, span)
+        ratio, size, variance = _plainly(rest, causes, every, span)
         ratio += gain
         if kind == "leak" and sizes[best] > _NONLINEAR * math.sqrt(variances[best]):
             best = int(ratio.argmax())

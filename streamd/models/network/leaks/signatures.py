@@ -95,6 +95,7 @@ class MeanSignatures:
         self.free: Floats = np.mean([at.free for at in each], axis=0)
         self.C0: Floats = np.mean([at.C0 for at in each], axis=0)
         self._errors: dict[tuple[int, float], Floats] = {}
+        self._effects: dict[tuple[int, float], Floats | None] = {}
 
     @cached_property
     def sample(self) -> Floats:
@@ -133,23 +134,38 @@ class MeanSignatures:
                 curvatures.append(effect / size - at.F[cause])
         return np.asarray(self.F[cause] + sum(curvatures) / max(len(curvatures), 1), float)
 
-    def theta_for(self, others: Amounts, cause: int, effect: Floats) -> float:
+    @cached_property
+    def _sound(self) -> list[Linearised]:
+        return [at.solved(self.causes.faults(())) for at in self.few]
+
+    def effect(self, cause: int, theta: float) -> Floats | None:
+        """Return the whole effect of a changed link, or None if the hydraulics have no solution."""
+        if (cause, theta) not in self._effects:
+            changed, pairs = (
+                self.causes.faults([(cause, theta)]),
+                zip(self.few, self._sound, strict=True),
+            )
+            found = [at.effect(without, at.solved(changed)) for at, without in pairs]
+            sound = [each for each in found if each is not None]
+            # The few points give its shape, and all of them its size.
+            slope = np.mean([at.F[cause] for at in self.few], axis=0)
+            scale = float(np.linalg.norm(self.F[cause]) + 1e-9) / float(
+                np.linalg.norm(slope) + 1e-9
+            )
+            mean = min(scale, 3.0) * np.mean(sound, axis=0) if len(sound) == len(found) else None
+            self._effects[cause, theta] = mean
+        return self._effects[cause, theta]
+
+    def theta_for(self, cause: int, effect: Floats) -> float:
         """Return the change of a link whose effect along `effect` is that large, by bisection.
 
         A pipe's effect is far from linear in theta, but it keeps nearly one direction.
         """
-        faults, weighted = self.causes.faults, np.linalg.solve(self.C0, effect)
-        without = [at.solved(faults(others)) for at in self.few]
+        weighted = np.linalg.solve(self.C0, effect)
 
         def reach(theta: float) -> float:
-            changed = faults([*others, (cause, theta)])
-            found = [
-                at.effect(w, at.solved(changed)) for at, w in zip(self.few, without, strict=True)
-            ]
-            sound = [each for each in found if each is not None]
-            return (
-                float(np.mean(sound, axis=0) @ weighted) if len(sound) == len(found) else math.inf
-            )
+            found = self.effect(cause, theta)
+            return math.inf if found is None else float(found @ weighted)
 
         small = float(self.causes.least[cause])
         near, far = 0.0, math.copysign(40 * small, reach(small) - reach(-small))

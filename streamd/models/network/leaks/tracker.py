@@ -12,7 +12,7 @@ logarithm of the number of tests between false alarms (Pollak 1985, Annals of St
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -115,10 +115,14 @@ class Tracker:
     def _own(self, scan: Scan, incident: Incident) -> tuple[MeanSignatures, Floats]:
         """Return the signatures of the hours since an incident last changed, and its own."""
         signatures = scan.signatures(self.residuals.end[-1] - incident.changed, None)
-        is_link = self.causes.kind(incident.cause) == "link"
-        return signatures, incident.signature if is_link else signatures.F[incident.cause].astype(
-            float
-        )
+        return signatures, self._signature(signatures, incident)
+
+    def _signature(self, signatures: MeanSignatures, incident: Incident) -> Floats:
+        """A link's effect varies with the flows, so its size is a share of the effect of theta."""
+        if self.causes.kind(incident.cause) != "link":
+            return signatures.F[incident.cause].astype(float)
+        effect = signatures.effect(incident.cause, incident.theta) if incident.size else None
+        return incident.signature if effect is None or not effect.any() else effect / incident.size
 
     def _growth(self, incident: Incident) -> float:
         """Return an incident's fastest mean change in an hour, over the last 1, 3 or 9 days."""
@@ -196,9 +200,7 @@ class Tracker:
         has_moved = abs(course[-1] - incident.size) > _DRIFT * abs(course[-1])
         incident.course = course
         if self.causes.kind(incident.cause) == "link" and incident.size and has_moved:
-            incident.theta = signatures.theta_for(
-                self.amounts(incident), incident.cause, incident.size * f
-            )
+            incident.theta = signatures.theta_for(incident.cause, incident.size * f)
 
     def _change(self, scan: Scan, fit: Fit) -> bool:
         """Add the best step or ramp, of a new cause or a known one, if it pays the penalty."""
@@ -272,7 +274,7 @@ class Tracker:
     def _resized(self, change: Change, signatures: MeanSignatures, incident: Incident) -> Move:
         """Return the log odds that a known cause has changed, by how much, and its signature."""
         cause, is_link = incident.cause, self.causes.kind(incident.cause) == "link"
-        f = incident.signature if is_link else signatures.F[cause].astype(float)
+        f = self._signature(signatures, incident)
         sigma = np.array([max(abs(incident.size), self.causes.least[cause])])
         ratio, size, _ = change.ratios(f[None], sigma)
         if ratio[0] < 0:
@@ -316,15 +318,19 @@ class Tracker:
         else:
             f = signatures.secant(others, incident.cause, incident.size)
         fit = self._fit(scan, incident, np.outer(course - course[0], f))
-        verdict = weigh(
-            fit.change((course - course[0]) / gained), signatures, others, incident.size / gained
-        )
+        change = fit.change((course - course[0]) / gained)
+        present = (incident.cause, f) if kind == "leak" else None
+        verdict = weigh(change, signatures, others, incident.size / gained, present)
         if may_split and causes.kind(verdict.cause) == "leak" and verdict.evidence > 0:
             is_near = causes.distances(np.array([incident.location]))[0] < 1.4
             if is_near @ verdict.chances < _DRIFT:
                 self._split(incident, float(course[0]), verdict, f, signatures)
                 return
         if not is_in_view:
+            return
+        if kind == "link" and verdict.cause == incident.cause and verdict.evidence > 0:
+            # The hydraulics give its size better than a slope does.
+            incident.place(replace(verdict, signature=incident.signature), causes)
             return
         self.residuals.r = self.residuals.r + np.outer(incident.course, f)
         is_other = causes.kind(verdict.cause) != kind or (
