@@ -7,7 +7,7 @@ from streamd.config.settings import Config
 from streamd.fitting.network import CannotFitError, fit
 from streamd.fitting.request import FitRequest
 from streamd.models.network.settings import NetworkSettings
-from streamd.survey.network_ranges import element_bounds
+from streamd.survey.network_ranges import fitted_bounds
 from streamd.survey.request import InitRequest
 
 _NOISE_PEAKS, _OFFSET_MARGIN = 4.0, 1.5
@@ -20,8 +20,10 @@ class Findings:
     """The user should know these."""
     settings: dict[str, str] = field(default_factory=dict)
     """This has the model's key `fitted`, if there is a fit."""
-    elements: dict[str, Any] = field(default_factory=dict)
-    """These elements need bounds of their own."""
+    uncertainty: dict[str, Any] = field(default_factory=dict)
+    """These keys take the place of the usual ones."""
+    multipliers: tuple[float, float] = (1.0, 1.0)
+    """The town's demand is usually between these multiples of the file's."""
     error_factors: dict[str, float] = field(default_factory=dict)
     """Each gauge that is further out than its `error` needs that this many times as large."""
 
@@ -44,4 +46,4 @@ def calibrate(request: InitRequest, config: Config, model: dict[str, Any]) -> Fi
     notes += [f"Unlike the file: {each}." for each in review.faults_of_the_file()]
     notes += [f"In the history: {each}." for each in review.faults_of_the_history()]
     settings = {"fitted": request.destination.attach("fit.json", fitted.text)}
-    return Findings(notes, settings, element_bounds(fitted), factors)
+    return Findings(notes, settings, *fitted_bounds(fitted), factors)

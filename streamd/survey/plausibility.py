@@ -18,6 +18,8 @@ _FASTEST = 6.0
 _HEAD_MARGIN = {False: (10.0, 0.3), True: (5.0, 0.1)}
 """Metres, and a share of the pressure. The second pair is for a bare number."""
 _FLOW_FACTOR = {False: 10.0, True: 3.0}
+_NIL, _SELDOM = 0.5, 0.1
+"""A pressure under so many metres is left out, unless fewer than this share of them are above."""
 
 
 def wrong_kind(series: Series, variable: Variable, network: Network) -> str | None:
@@ -44,6 +46,10 @@ def wrong_size(
 ) -> str | None:
     """Say why the bulk of some readings, in m or L/s, is too far from the file's day."""
     heads, flows = solutions
+    # A logger that rests at nil for weeks is still the gauge that its name says.
+    is_alive = np.abs(readings) > _NIL
+    if variable.quantity == "pressure" and is_alive.mean() > _SELDOM:
+        readings = readings[is_alive]
     low, middle, high = np.quantile(readings, (0.25, 0.5, 0.75)).tolist()
     if variable.quantity == "flow":
         link, read = network.links[variable.index], max(-low, high)

@@ -22,7 +22,13 @@ from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.variables import REGULATORS
 from streamd.models.network.settings import NetworkSettings
 from streamd.survey.network_fit import calibrate
-from streamd.survey.network_ranges import PUMP_SHARE, RESISTANCE, SOURCE_METRES, VALVE_METRES
+from streamd.survey.network_ranges import (
+    DEMAND,
+    PUMP_SHARE,
+    RESISTANCE,
+    SOURCE_METRES,
+    VALVE_METRES,
+)
 from streamd.survey.network_steps import Run, SampledSteps
 from streamd.survey.proposals import round_up
 from streamd.survey.request import InitRequest
@@ -70,7 +76,7 @@ class _Choice:
 def usual_uncertainty(network: Network, demand: int = 1, equipment: int = 0) -> dict[str, Any]:
     """Return the `uncertainty` of a real town. The numbers choose wider stages."""
     resistance, pump_head, tank_level, setting = _EQUIPMENT[equipment]
-    found: dict[str, Any] = {"demand": "10%", "resistance": resistance}
+    found: dict[str, Any] = {"demand": f"{DEMAND:.0%}", "resistance": resistance}
     found["scatter"] = {"junction": [0.2, 3.5], "group": "130%"}
     found["pump_head"] = f"{pump_head:.0%}"
     found["reservoir_head"] = round_up(SOURCE_METRES / network.units.length_size)
@@ -110,10 +116,12 @@ def fit_to_data(
         chosen["controls"] = "strict"
     # The fit comes first, so that no gauge's error is widened for a valve or a pump that moves.
     learnt = calibrate(request, config, model | chosen)
-    trial = _Trial(config, model | chosen, network, learnt.elements)
+    trial = _Trial(config, model | chosen, network, learnt.uncertainty)
     runs = steps.telling(min(max(_LINK_TESTS // len(network.links), 6), 60))
     is_unlike = usual is not None and usual < _UNLIKE
-    first = _Choice(demand=int(is_unlike), factors=tuple(learnt.error_factors.items()))
+    (least, most), stages = learnt.multipliers, range(int(is_unlike), len(_MULTIPLIERS) - 1)
+    wide = (k for k in stages if _MULTIPLIERS[k][0] <= least and most <= _MULTIPLIERS[k][1])
+    first = _Choice(next(wide, stages[-1]), factors=tuple(learnt.error_factors.items()))
     choice, failing = trial.widen(first, runs)
     chosen["uncertainty"] = trial.uncertainty(choice.demand + 1, choice.equipment)
     # The error that just fits is doubled, as only some steps were tried.
@@ -149,9 +157,9 @@ class _Trial:
         config: Config,
         model: dict[str, Any],
         network: Network,
-        elements: dict[str, Any] | None = None,
+        learnt: dict[str, Any] | None = None,
     ) -> None:
-        self._elements = {"elements": elements} if elements else {}
+        self._learnt = learnt or {}
         self._context = ModelContext("network", config.sensors, config.timezone)
         self._network, self._tests = network, 0
         self.model = model | {"estimate": [], "leaks": [], "uncertainty": {}}
@@ -161,7 +169,7 @@ class _Trial:
         self._compilers: dict[tuple[int, int], Compiler] = {}
 
     def uncertainty(self, demand: int, equipment: int) -> dict[str, Any]:
-        return usual_uncertainty(self._network, demand, equipment) | self._elements
+        return usual_uncertainty(self._network, demand, equipment) | self._learnt
 
     def compiler(self, choice: _Choice) -> Compiler:
         if (key := (choice.demand, choice.equipment)) not in self._compilers:

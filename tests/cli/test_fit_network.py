@@ -89,7 +89,7 @@ def hours_with(results, kind):
 
 def test_a_burst_is_placed_and_sized_within_hours_and_closes_when_repaired(results):
     hours = hours_with(results, "likely_leak")
-    assert 0 <= hours[0] - 24 * 13.25 <= 6
+    assert 0 <= hours[0] - 24 * 13.25 <= 3
     assert 0 < hours[-1] - 24 * 15.5 <= 4
     result = results[24 * (15 - HISTORY)]
     (leak,) = result.findings
@@ -98,13 +98,6 @@ def test_a_burst_is_placed_and_sized_within_hours_and_closes_when_repaired(resul
     assert leak.details["location"] in ("J11", "J12", "J13", "J19")
     assert leak.details["size"]["value"] == pytest.approx(30 / 3.6, rel=0.2)
     assert result.values["zone/J4/loss"].value == pytest.approx(30 / 3.6, rel=0.2)
-
-
-@pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="the burst of 30 m3/h is raised after 5 hours"
-)
-def test_a_burst_is_raised_within_three_hours(results):
-    assert 0 <= hours_with(results, "likely_leak")[0] - 24 * 13.25 <= 3
 
 
 def test_a_bias_is_named_and_its_gauge_is_left_out(results):

@@ -10,7 +10,7 @@ import math
 import shutil
 import sys
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
 
@@ -90,6 +90,44 @@ def with_corrected_sigmas(ours, theirs):
     return theirs
 
 
+def with_the_new_filter(ours, theirs):
+    """A network's sigma comes from 39 random draws, which differ, so it is good to about 30%.
+
+    Its value is the same to well within that sigma, but for the hours by which a statistical alarm
+    now comes or goes sooner. The bounds are the same.
+    """
+    pairs = list(zip(ours, theirs, strict=True))
+    hours = [new["time"] for new, old in pairs if new["quality"] != old["quality"]]
+    assert len(hours) <= 3
+    for new, old in pairs:
+        if new["time"] in hours:
+            old |= new
+            continue
+        for name, entry in [each for each in old["values"].items() if "sigma" in each[1]]:
+            value, sigma = (new["values"][name][key] for key in ("value", "sigma"))
+            assert 0.65 < sigma / entry["sigma"] < 1 / 0.65, (old["time"], name)
+            # A zone's use and loss are parted by the size of its leak, which is estimated anew.
+            sigmas = 3 if name.endswith(("/use", "/loss")) else 0.75
+            assert abs(value - entry["value"]) <= sigmas * entry["sigma"], (old["time"], name)
+            entry |= {"value": value, "sigma": sigma}
+    return theirs
+
+
+def assert_the_same_finding(ours, theirs):
+    """A network's statistical alarm names the same fault, and comes and goes up to 2 h sooner."""
+    assert ours[-1]["active"] == theirs[-1]["active"]
+    ends = [(ours[0], theirs[0])] + [(ours[-1], theirs[-1])] * (not theirs[-1]["active"])
+    for new, old in ends:
+        assert old.keys() <= new.keys()
+        sooner = datetime.fromisoformat(old["time"]) - datetime.fromisoformat(new["time"])
+        assert timedelta(0) <= sooner <= timedelta(hours=2)
+        for key in old.keys() & {"kind", "subject", "proven", "severity", "location", "model"}:
+            assert new[key] == old[key]
+        for key in old.keys() & AMOUNTS:
+            assert new[key]["value"] == pytest.approx(old[key]["value"], rel=0.2)
+            assert new[key].get("unit") == old[key].get("unit")
+
+
 def assert_same(ours, theirs, place=""):
     """A later release may add fields and reword a message. It may not change the rest."""
     if isinstance(theirs, dict):
@@ -135,8 +173,13 @@ def test_a_released_config_gives_the_alarms_and_estimates_that_it_gave(name):
     assert ours.keys() == theirs.keys()
     if name in SIGMA_WAS_TOO_SMALL:
         theirs = with_corrected_sigmas(ours, theirs)
-    for topic in (topic for topic in ours if topic.startswith("streamd/alarm/")):
-        ours[topic] = without_updates(ours[topic], theirs[topic])
+    if name in ("bounds", "network"):
+        with_the_new_filter(*(each["streamd/estimate/town"] for each in (ours, theirs)))
+    for topic in [topic for topic in ours if topic.startswith("streamd/alarm/")]:
+        if name == "network":
+            assert_the_same_finding(ours.pop(topic), theirs.pop(topic))
+        else:
+            ours[topic] = without_updates(ours[topic], theirs[topic])
     assert_same(ours, theirs)
 
 
@@ -155,15 +198,13 @@ def test_a_released_state_directory_carries_on_with_its_open_alarms(tmp_path):
     for model in ("town", "districts"):
         later = ours[topic := f"streamd/estimate/{model}"]
         assert len(later) >= 72
-        assert_same(later, unbroken[topic][-len(later) :], topic)
+        then = unbroken[topic][-len(later) :]
+        assert_same(later, with_the_new_filter(later, then) if model == "town" else then, topic)
     # The leak ends under its own name when it is repaired, and the next fault is found.
     ended, then = (each["streamd/alarm/likely_leak/town-1"] for each in (ours, unbroken))
     ended = [body for body in ended if body]
-    assert [(b["active"], b["since"], b["time"]) for b in ended][-1] == (
-        False,
-        then[0]["since"],
-        then[-1]["time"],
-    )
+    assert (ended[-1]["active"], ended[-1]["since"]) == (False, then[0]["since"])
+    assert_the_same_finding(ended[-1:], then[-1:])
     assert harness.engine.board.alarms["sensor_fault", "east"].state == "unacknowledged"
     assert ours["streamd/alarm/sensor_fault/P_J9"][0]["active"]
 

@@ -33,6 +33,8 @@ _GONE = 0.3
 """A fault has ended below this share of its peak. A change must show by this share throughout."""
 _ROUGHLY = 0.1
 """A signature is right to this share for single hours."""
+_SUDDEN = 3
+"""A change that shows within so many hours is a sudden one."""
 _DRIFT = 0.01
 """A steady fault drifts by this share of its size in a day."""
 
@@ -127,10 +129,11 @@ class Tracker:
     def _growth(self, incident: Incident) -> float:
         """Return an incident's fastest mean change in an hour, over the last 1, 3 or 9 days."""
         ends, hours = self.residuals.end, self._day * np.array([1, 3, 9])
+        # A burst's own step is no growth.
+        is_burst = incident.found - incident.began <= 2 * _SUDDEN
+        since = np.maximum(ends[-1] - hours, incident.began + _SUDDEN if is_burst else -math.inf)
         return float(
-            (
-                np.abs(incident.size - np.interp(ends[-1] - hours, ends, incident.course)) / hours
-            ).max()
+            (np.abs(incident.size - np.interp(since, ends, incident.course)) / hours).max()
         )
 
     def _freedom(self, window: Window, incident: Incident) -> Floats:
@@ -223,11 +226,12 @@ class Tracker:
     ) -> bool:
         signatures = scan.signatures(age, None)
         verdict = weigh(change, signatures, self.amounts())
-        moves = [
-            (verdict.evidence, verdict.size, verdict.signature, None),
-            *(self._resized(change, signatures, each) for each in held),
-        ]
-        evidence, size, f, incident = max(moves, key=lambda each: each[0])
+        moves = [self._resized(change, signatures, each) for each in held]
+        # Many faults are brief, so the chance that one changes in an hour falls with its age.
+        ages = self.residuals.end[-1] + _SUDDEN - np.array([each.began for each in held])
+        known = [moves[int(np.argmax([each[0] for each in moves] - np.log(ages)))]] if held else []
+        new = verdict.evidence, verdict.size, verdict.signature, None
+        evidence, size, f, incident = max([new, *known], key=lambda each: each[0])
         if incident is None and size < 0 and (repaired := self._repaired(change, verdict, moves)):
             incident = repaired
         # Both the newest span and those before it must show the change, or it is a spike.
@@ -239,13 +243,13 @@ class Tracker:
             return False
         if incident is None:
             now = float(self.residuals.end[-1])
-            incident = Incident(verdict.cause, 0 * rise, f, now - age, now)
+            incident = Incident(verdict.cause, 0 * rise, f, float(now - age), now)
             incident.place(verdict, self.causes)
             # What took long to show can wait until it has been placed once more.
-            if age > 3:
+            if age > _SUDDEN:
                 incident.confidence = 0.0
             self.incidents.append(incident)
-        incident.changed = float(self.residuals.end[-1]) - age
+        incident.changed = float(self.residuals.end[-1] - age)
         self._revise(incident, incident.course + size * rise, f, signatures)
         # These hours were solved without the change, and its signature corrects them only roughly.
         errors = (
@@ -262,14 +266,14 @@ class Tracker:
 
     def _repaired(self, change: Change, verdict: Verdict, known: list[Move]) -> Incident | None:
         """Return the known leak, if any, whose repair would look much like a lessening outflow."""
-        f, best, most = verdict.signature, None, 0.8
+        f, alike = verdict.signature, []
         for _, _, own, each in known if self.causes.kind(verdict.cause) == "leak" else ():
             if each and self.causes.kind(each.cause) == "leak" and each.size > -verdict.size / 2:
                 lengths = math.sqrt(f @ change.N @ f * (own @ change.N @ own) + 1e-300)
-                likeness = float(f @ change.N @ own) / lengths
-                if likeness > most:
-                    best, most = each, likeness
-        return best
+                if (likeness := float(f @ change.N @ own) / lengths) > 0.8:
+                    # Of neighbours, it is the one whose size is that of the change.
+                    alike.append((likeness - abs(1 + verdict.size / each.size) / 4, each))
+        return max(alike, key=lambda pair: pair[0])[1] if alike else None
 
     def _resized(self, change: Change, signatures: MeanSignatures, incident: Incident) -> Move:
         """Return the log odds that a known cause has changed, by how much, and its signature."""
@@ -281,7 +285,9 @@ class Tracker:
             return -math.inf, 0.0, f, incident
         if not is_link and size[0] / incident.size < -_GONE:
             f = signatures.secant(self.amounts(incident), cause, incident.size)
-        V = np.column_stack([self._error(signatures, incident, incident.size), f / 8])
+        # Its size was measured with this signature, so an error along that is already in the size.
+        V, pull = self._error(signatures, incident, incident.size), change.N @ f
+        V = np.column_stack([V - np.outer(f, pull @ V) / max(float(pull @ f), 1e-300), f / 8])
         change = change.tempered(f, size[0] * V)
         rest, gain = change.allowing(size[0] * V)
         ratio, size, _ = rest.ratios(f[None], sigma)
@@ -377,7 +383,7 @@ class Tracker:
         for each in self.incidents:
             importance, has_waited = (
                 each.importance(self.causes),
-                now - each.found > max(each.found - each.began, 3),
+                now - each.found > max(each.found - each.began, _SUDDEN),
             )
             if (
                 importance >= 1

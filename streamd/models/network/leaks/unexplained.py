@@ -40,7 +40,7 @@ class Unexplained(Persistent):
     def take(self, hour: float, e: Floats | None, worst: int, links: list[int]) -> None:
         """Take an hour that misfits, with its innovation unless only some links were at fault."""
         if not self.stands:
-            self.began = self.began if self.hours else hour
+            self.began = self.began if self.hours else float(hour)
             self.rows = list(dict.fromkeys(self.rows + ([] if e is None else [worst])))
             self.links = sorted({*self.links, *links})
         self.hours, self.quiet = self.hours + 1, 0
