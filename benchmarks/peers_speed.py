@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 
 from streamd.engine.steps import Job, run_job
-from testbed.models import frame, site_from
+from testbed.models import frame
 from testbed.peers import inflows
 from testbed.quality_control import HOUR, initialised, write_table
 
@@ -20,20 +20,18 @@ YEAR = 8760
 
 
 def time_steps(folder):
-    names = [f"s{n}" for n in range(20)]
-    sensors = ", ".join(f"{name}: {{sigma: 0.3}}" for name in names)
-    model = f"kind: peers, step: 1h, sensors: {names}"
-    site = site_from(folder, f"sensors: {{{sensors}}}\nmodels: {{m: {{{model}}}}}")
-    rows = enumerate(inflows(3000, len(names))[1])
+    """The model is the one that `init` fits, with both of its tests."""
+    names, table = [f"s{n}" for n in range(20)], inflows(3000, 20)[1]
+    columns = dict(zip(names, table[:1000].T, strict=True))
+    site = initialised(folder, write_table(folder / "past.csv", HOUR * np.arange(1000), columns))
+    rows = enumerate(table.tolist())
     frames = [frame(site, HOUR * n, dict(zip(names, row, strict=True))) for n, row in rows]
-    model = site.models["m"]
-    for each in frames[:1000]:
-        model.step(each)
+    model = site.models["peers"]
     start = process_time()
     for each in frames[1000:2000]:
         model.step(each)
     middle, state = process_time(), orjson.dumps(model.save())
-    run_job(model, Job("m", "", state, 0, tuple(frames[2000:])))
+    run_job(model, Job("peers", "", state, 0, tuple(frames[2000:])))
     print(
         f"20 sensors: {middle - start:.2f} ms a step, and {process_time() - middle:.2f} ms with "
         f"its message and its {len(state) // 1000} kB of state",

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from streamd.core.errors import KeyPath, Problem, RunError, SettingsError, UserE
 from streamd.core.text import printable
 from streamd.models import KINDS, build, settings_class
 from streamd.models.base import Model, ModelContext
+from streamd.models.watch import Watches
 from streamd.models.workload import slow_settings
 
 REINSTALL = "Install streamd into a new environment, so that pip picks versions that fit."
@@ -33,9 +35,18 @@ class Site:
     models: Mapping[str, Model]
     warnings: tuple[str, ...]
 
+    @cached_property
+    def watches(self) -> Watches:
+        return Watches(self.config, {n: each.sensitivities() for n, each in self.models.items()})
+
 
 def load_site(
-    path: Path, *, alarms_only: bool = False, unfitted: str | None = None, build: bool = True
+    path: Path,
+    *,
+    alarms_only: bool = False,
+    plots: bool = False,
+    unfitted: str | None = None,
+    build: bool = True,
 ) -> Site:
     """Read and check a config. Raises UserError with one line for each thing that is wrong.
 
@@ -45,12 +56,12 @@ def load_site(
     document = read_document(path)
     if not isinstance(document.data, dict):
         raise UserError(f"{path}:1: expected a config with the keys sensors and models")
-    return _Loader(path, document).load(alarms_only, unfitted, build)
+    return _Loader(path, document, plots).load(alarms_only, unfitted, build)
 
 
 class _Loader:
-    def __init__(self, path: Path, document: Document) -> None:
-        self._path = path
+    def __init__(self, path: Path, document: Document, plots: bool) -> None:
+        self._path, self._plots = path, plots
         self._document = document
         self._problems: list[Problem] = []
         self._warnings: list[Problem] = []
@@ -83,7 +94,7 @@ class _Loader:
                 self._warnings += _under(("models", name), section.warnings(sensors))
             if not builds:
                 continue
-            context = ModelContext(name, sensors, general.timezone, alarms_only)
+            context = ModelContext(name, sensors, general.timezone, alarms_only, self._plots)
             if isinstance(section, SteppedSettings) and (model := self._build(section, context)):
                 models[name] = model
         repeats = [(line, Problem(key, "given twice")) for key, line in self._document.repeats]

@@ -19,6 +19,10 @@ def command(config: ConfigPath) -> None:
         for note in model.notes():
             print(printable(f"{name}: {note}"))
     check_runnable(site)
+    for name in site.config.sensors:
+        print(printable(f"{name}: {site.watches[name]}"))
+    for gap in site.watches.gaps(site.config.sensors):
+        print(printable(gap))
     if any(model.has_bounds for model in site.models.values()):
         from streamd.estimators.bounds.self_test import kernel_failure
         from streamd.models.bounded import BoundedModel

@@ -13,6 +13,7 @@ from streamd.config.values import (
     OpenInterval,
     Positive,
     PositiveDuration,
+    SensorName,
     Text,
     parse_duration,
 )
@@ -71,6 +72,12 @@ class SensorSettings(SourceSettings):
     """Raise the stale alarm after this much silence."""
     stuck_after: PositiveDuration | None = None
     """Raise the stuck alarm when the reading has not changed for this long."""
+    straight_after: PositiveDuration | None = None
+    """Raise the stuck alarm when the readings have kept to one straight line for this long."""
+    straight_within: Positive | None = None
+    """How closely they must keep to that line. It is less than their noise."""
+    steered_by: tuple[SensorName, ...] = ()
+    """Set points and run flags. A jump that comes with a change of one of them is no fault."""
     aggregate: Literal["last", "mean", "sum"] = "last"
     """How the samples within one step of a model are combined."""
     hold: Hold = 0.0
@@ -123,6 +130,12 @@ class SensorSettings(SourceSettings):
     def _change_goes_both_ways(self) -> Self:
         if self.usual_change and not self.usual_change[0] <= 0 <= self.usual_change[1]:
             raise ValueError("usual_change: expected a fall and a rise, such as [-0.2, 0.5]")
+        return self
+
+    @model_validator(mode="after")
+    def _line_has_a_width(self) -> Self:
+        if (self.straight_after is None) != (self.straight_within is None):
+            raise ValueError("straight_after and straight_within go together; give both or neither")
         return self
 
     @property

@@ -2,8 +2,10 @@
 
 A jump is a change beyond `usual_change` that is also abrupt: several times any of the changes just
 before it. A storm or a dose builds up over some samples, while a sensor fails between two.
+The jump of a steered sensor is raised one sample late, as its set point may be heard after it.
 """
 
+from collections.abc import Callable
 from math import inf
 from typing import Literal
 
@@ -14,12 +16,15 @@ from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Plain
 from streamd.core.timebase import Micros, describe_duration, from_seconds
 from streamd.engine.clock import NEVER
+from streamd.estimators.straight import StraightRun
 
 Silence = Literal["overdue", "offline"]
 
 ABRUPT = 4.0
 _DECAY = 0.95
 """The share of a change that still counts as recent, one sample later."""
+_RESPONSE = 4
+"""A jump is put down to a set point that has changed within this many of the sensor's samples."""
 
 
 class SensorChecks:
@@ -30,11 +35,15 @@ class SensorChecks:
         "_changed",
         "_checked",
         "_highest",
+        "_jump",
         "_jumped_from",
+        "_line",
         "_lowest",
         "_of_silence",
         "_of_value",
         "_recent_change",
+        "_steering",
+        "_straight_after",
         "_stuck_after",
         "_wait",
         "heard",
@@ -51,8 +60,15 @@ class SensorChecks:
     )
 
     def __init__(
-        self, name: str, settings: SensorSettings, board: AlarmBoard, alarms: AlarmSettings
+        self,
+        name: str,
+        settings: SensorSettings,
+        board: AlarmBoard,
+        alarms: AlarmSettings,
+        steering: Callable[[str], "SensorChecks | None"],
     ) -> None:
+        """`steering` finds the checks of another sensor by its name."""
+        self._steering = steering
         self.name, self.settings, self._board = name, settings, board
         self._of_value = board.source("", f"value/{name}", alarms, intermittent=not settings.hold)
         self._of_silence = board.source("", f"silence/{name}", alarms)
@@ -60,11 +76,16 @@ class SensorChecks:
         if settings.usual:
             self._lowest = max(self._lowest, settings.usual[0])
             self._highest = min(self._highest, settings.usual[1])
-        self.statistical = bool(settings.usual or settings.usual_change)
+        self.statistical = bool(settings.usual or settings.usual_change or settings.straight_after)
         """Whether it has usual limits, of which `stuck_after` is then one."""
         self.is_unusual = False
         """Whether the latest reading breaks a usual limit."""
         self._jumped_from: float | None = None
+        self._jump: tuple[float, float] | None = None
+        """The readings before and after the jump that is to be raised."""
+        within = settings.straight_within
+        self._line = StraightRun(within, settings.rests_at) if within else None
+        self._straight_after = from_seconds(settings.straight_after or 0)
         self._recent_change = 0.0
         self._wait = 0
         self._stuck_after = from_seconds(settings.stuck_after or 0)
@@ -80,8 +101,11 @@ class SensorChecks:
         self.next_check: Micros | None = None
 
     def take(self, time: Micros, value: float, now: Micros) -> None:
+        is_straight = False
         if self.statistical:
             self._follow_change(time, value)
+            if self._line is not None:
+                is_straight = self._line.take(time, value) >= self._straight_after
         if value != self.value:
             self.value, self._changed = value, time
         self.time = self._checked = time
@@ -93,9 +117,11 @@ class SensorChecks:
             or not self._lowest <= value <= self._highest
             or 0 < self._stuck_after <= time - self._changed
             or self._jumped_from is not None
+            or self._jump is not None
+            or is_straight
         ):
             faults = self._faults_of_value()
-            self.is_unusual = self.statistical and bool(faults)
+            self.is_unusual = self.statistical and (bool(faults) or self._jumped_from is not None)
             self._board.report(self._of_value, time, faults)
 
     def _follow_change(self, time: Micros, value: float) -> None:
@@ -104,6 +130,10 @@ class SensorChecks:
         if before is None or settings.usual_change is None:
             return
         wait = time - self.time
+        if settings.steered_by:
+            if self._jumped_from is not None and self._was_steered(self.time - _RESPONSE * wait):
+                self._jumped_from = None
+            self._jump = None if self._jumped_from is None else (self._jumped_from, before)
         # After a longer wait than the last, a greater change is usual.
         change = (value - before) / max(wait / (self._wait or wait), 1.0)
         if change:
@@ -114,6 +144,12 @@ class SensorChecks:
         self._recent_change, self._wait = _DECAY * self._recent_change, wait
         if self._jumped_from is None:  # One jump must not excuse the next.
             self._recent_change = max(self._recent_change, abs(change))
+        if not settings.steered_by:
+            self._jump = None if self._jumped_from is None else (self._jumped_from, value)
+
+    def _was_steered(self, since: Micros) -> bool:
+        others = map(self._steering, self.settings.steered_by)
+        return any(other is not None and other._changed >= since for other in others)
 
     def fall_silent(self, time: Micros, cause: Silence = "overdue") -> None:
         self.silent = cause
@@ -181,10 +217,17 @@ class SensorChecks:
             duration = describe_duration(settings.stuck_after or 0)
             text = f"{name} has read {value:.6g}{unit} for {duration}"
             faults.append(Finding("stuck", name, text, proven=not self.statistical))
-        if self._jumped_from is not None and not faults:
+        elif self._line is not None and self._line.length >= self._straight_after:
+            duration = describe_duration(settings.straight_after or 0)
             text = (
-                f"{name} jumped from {self._jumped_from:.6g} to {value:.6g}{unit}, far more than "
-                "is usual: either the sensor is at fault, or something sudden has happened there"
+                f"{name} has kept to a straight line for {duration}, with none of its usual noise"
+            )
+            faults.append(Finding("stuck", name, text, proven=False))
+        if self._jump is not None and not faults:
+            text = (
+                f"{name} jumped from {self._jump[0]:.6g} to {self._jump[1]:.6g}{unit}, far more "
+                "than is usual: either the sensor is at fault, or something sudden has happened "
+                "there"
             )
             faults.append(Finding("sensor_fault", name, text, (name,), proven=False))
         return faults
@@ -192,12 +235,21 @@ class SensorChecks:
     def save(self) -> Plain:
         state = (self.time, self.value, self._changed, self._checked, self.heard, self.silent)
         jumps = (self._jumped_from, self._recent_change, self._wait)
+        if self._line is not None or self.settings.steered_by:
+            return (*state, *jumps, {"jump": self._jump, "line": self._line and self._line.save()})
         return (*state, *jumps) if self.settings.usual_change else state
 
     def restore(self, state: Plain) -> None:
         self.time, self.value, self._changed, self._checked, self.heard, self.silent = state[:6]
         if self.settings.usual_change and state[6:]:
-            self._jumped_from, self._recent_change, self._wait = state[6:]
+            self._jumped_from, self._recent_change, self._wait = state[6:9]
+            if self._jumped_from is not None and self.value is not None:
+                self._jump = (self._jumped_from, self.value)
+        for more in state[9:]:
+            if self.settings.usual_change and self.settings.steered_by:
+                self._jump = more["jump"] and tuple(more["jump"])
+            if self._line is not None:
+                self._line.restore(more["line"])
 
 
 def _first(*times: Micros | None) -> Micros | None:

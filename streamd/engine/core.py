@@ -349,6 +349,10 @@ class Engine:
         time = max(self._staleness.clock.now, NEVER if rejection.time is None else rejection.time)
         if time != NEVER:
             channel.rejected.count(rejection, time)
+            if channel.checks.heard == NEVER and channel.rejected.is_silence(rejection):
+                # A sensor that is dead from the start has no reading to be silent since.
+                channel.checks.heard = time
+                self._staleness.schedule(channel.checks)
             self._touched.add(channel.checks.name)
 
     def _discover(self, name: str) -> Channel | None:
@@ -365,12 +369,15 @@ class Engine:
             return channel
         return None
 
+    def _checks_of(self, name: str) -> SensorChecks | None:
+        return self.channels[name].checks if name in self.channels else None
+
     def _open(self, name: str) -> Channel:
         config = self.config
         declared = declared_name(config.sensors, name) or name
         sensor = config.sensors[declared]
         self._matches += declared != name
-        checks = SensorChecks(name, sensor, self.board, config.alarms)
+        checks = SensorChecks(name, sensor, self.board, config.alarms, self._checks_of)
         rejected = RejectionMonitor(name, sensor, self.board, config.alarms)
         channel = self.channels[name] = Channel(checks, rejected)
         entries = (*self._signals.get(name, ()), *self._signals.get(declared, ()))

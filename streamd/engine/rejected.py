@@ -45,9 +45,13 @@ class RejectionMonitor:
         self.score = self._occasions = 0
         self._latest = NEVER
 
+    def is_silence(self, rejection: Rejection) -> bool:
+        """Whether a sample without a value is left to the `stale` alarm."""
+        return _REMEDIES.get(rejection.reason) is _NO_VALUE and bool(self._sensor.stale_after)
+
     def count(self, rejection: Rejection, time: Micros) -> None:
         reason, remedy = rejection.reason, _REMEDIES.get(rejection.reason)
-        if remedy is None or (remedy is _NO_VALUE and self._sensor.stale_after):
+        if remedy is None or self.is_silence(rejection):
             return
         self.score = min(self.score + 1, _ENOUGH)
         self._occasions = min(self._occasions + (time != self._latest), _OCCASIONS)

@@ -1,6 +1,6 @@
 """Driving the engine through a record, with every step run in this process."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from streamd.core.errors import UserError
 from streamd.core.timebase import ALWAYS, rfc3339
@@ -17,7 +17,7 @@ _BATCH = 128
 class Replay:
     def __init__(self, site: Site, *, alarms_only: bool = False) -> None:
         self._alarms_only = alarms_only
-        self.engine = Engine(site)
+        self.site, self.engine = site, Engine(site)
         self.rejected: dict[Reason, tuple[int, str]] = {}
         """How many inputs were rejected for each reason, and the first one's cause."""
         self.failures: dict[str, str] = {}
@@ -25,6 +25,8 @@ class Replay:
         self.refused: list[str] = []
         """Why each command that was not obeyed was refused."""
         self.first, self.last = ALWAYS.end, ALWAYS.start
+        self.withheld: Callable[[list[Message]], None] | None = None
+        """It is given the messages that `alarms_only` leaves out."""
         self._models = site.models
 
     def run(
@@ -111,5 +113,7 @@ class Replay:
     def _take_messages(self) -> list[Message]:
         messages = self.engine.take_messages()
         if self._alarms_only:
+            if self.withheld:
+                self.withheld([each for each in messages if each[1] and "state" not in each[1]])
             return [(topic, body) for topic, body in messages if body and "state" in body]
         return messages

@@ -81,6 +81,17 @@ class StepResult:
 
 
 @dataclass(frozen=True)
+class Sensitivity:
+    """About the smallest faults of one sensor that a model finds. Infinity is an unknown size."""
+
+    step: float = math.inf
+    drift: float = math.inf
+    """This is per day."""
+    is_input: bool = False
+    """The model takes this sensor as given, and never finds it at fault."""
+
+
+@dataclass(frozen=True)
 class ModelContext:
     """What a model may know about the rest of the config."""
 
@@ -89,6 +100,8 @@ class ModelContext:
     timezone: tzinfo = UTC
     alarms_only: bool = False
     """Nobody reads the estimates, so work that serves only them may be skipped."""
+    plots: bool = False
+    """Even so a report will plot them, and it wants those that cost little."""
 
     def sensor(self, name: str) -> SensorSettings:
         """Return the settings of a sensor, or of the wildcard sensor that it matches."""
@@ -124,6 +137,10 @@ class Model(ABC):
     def notes(self) -> Sequence[str]:
         """Return what `streamd check` says of a valid model. It may take a moment to work out."""
         return ()
+
+    def sensitivities(self) -> Mapping[str, Sensitivity]:
+        """Return the sensors that it judges or takes as given, with what it sees of each."""
+        return dict.fromkeys(self.sensors, Sensitivity())
 
     @property
     def has_bounds(self) -> bool:

@@ -13,6 +13,7 @@ from streamd.survey.request import InitRequest, checked_config
 from streamd.survey.sensors import STATISTICAL_KEYS, Sensor
 from streamd.survey.series import Survey, survey
 from streamd.survey.spelling import comment, entry, long_list, verbatim
+from streamd.survey.watching import add_steering, state_watches
 
 _SETTABLE = ("timezone", "day_first")
 _LISTS = ("time", "good_quality", "missing")
@@ -62,6 +63,7 @@ def draft_config(request: InitRequest, inp: Path | None) -> Draft:
             sensor.settings = {
                 k: v for k, v in sensor.settings.items() if k not in STATISTICAL_KEYS
             }
+    add_steering(sensors)
     spoilt = [sensor.name for sensor in sensors if sensor.omissions()]
     if spoilt:
         request.notes.append(
@@ -70,6 +72,7 @@ def draft_config(request: InitRequest, inp: Path | None) -> Draft:
         )
     peers = peers_lines(request, [sensor for sensor in sensors if sensor.has_history])
     models = _signal_lines(sensors, learns=heard is not None) + peers + network
+    state_watches(request, sensors)
     lines = [
         *_introduction(request, inp),
         "",

@@ -11,7 +11,8 @@ from streamd.core.timebase import SECOND
 from streamd.ingest.discovery import Discovery, Received
 from streamd.ingest.payloads.addresses import Address
 from streamd.ingest.samples import Sample
-from streamd.survey.proposals import Proposal, sentinels
+from streamd.survey.codes import sentinels
+from streamd.survey.proposals import Proposal
 from streamd.survey.series import Series
 
 

@@ -1,207 +1,227 @@
-"""The `peers` models of a starter config: which sensors are worth checking against each other.
+"""The `peers` models of a starter config: which sensors are checked against each other, and how.
 
-Two sensors are related if their changes are, as levels alone agree by chance wherever both wander.
-The strongest links are joined first, as in single-linkage clustering, up to a group's size. Each
-group is then fitted, and keeps the sensors that the rest of it can follow.
+Every sensor that is related to another joins a group, and gets the daily test. Those that are
+closely tied, and have a long enough record, get the fine test too.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamd.core.errors import some
-from streamd.core.plain import Floats, Mask
-from streamd.core.timebase import describe_duration, from_seconds
-from streamd.models.base import ModelContext
-from streamd.models.peers.fit import run_through
+from streamd.core.plain import Floats, Indices, Mask
+from streamd.core.timebase import SECOND, Micros, describe_duration, from_seconds
+from streamd.models.base import ModelContext, Sensitivity
+from streamd.models.peers.fit import Pass, Record
 from streamd.models.peers.fitted import as_fitted
-from streamd.models.peers.monitor import Monitor
+from streamd.models.peers.limits import FEWEST_DAYS
+from streamd.models.peers.rows import row_length, rows_in_day
 from streamd.models.peers.settings import PeersSettings
+from streamd.survey.relatedness import clusters, relatedness
 from streamd.survey.request import InitRequest, checked_config
 from streamd.survey.sensors import Sensor
 from streamd.survey.series import KEPT_SAMPLES, Series
 from streamd.survey.spelling import comment, entry, long_list
 
 _ENOUGH = 0.75
-"""A record must cover this share of the learning period. The rest comes from the stream."""
-_LAGS = (1, 6, 24)
-_RELATED = 0.5
+"""For the fine test, a record must cover this share of the learning period."""
+_RELATED, _CLOSE = 0.15, 0.5
+_LIKELY, _SURE = 3.3, 4.5
+"""In standard errors. A chance link does the daily test little harm: its limits are held out."""
 _TWINS = 0.9
-"""Two sensors alone can only be found inconsistent, which is worth it if they are near twins."""
-_CLOSE = 0.25
-"""The residual's standard deviation, as a share of the sensor's own."""
-_STEADY = 0.6
-"""The residual's wander over some 20 steps, as a share of that. White noise has 0.2."""
-_NEIGHBOURS = 12
-_GROUP = 20
+"""The fine test finds two sensors only inconsistent, which is worth it if they are near twins."""
+_MOST_INPUTS = 6
 _COMPARED = 1000
 _FITTED_TOGETHER = 48
 
 
 @dataclass(frozen=True)
-class Group:
-    names: list[str]
-    step: float
+class ProposedGroup:
+    settings: PeersSettings
     fitted: str
     """The text of its fitted file."""
+    sensitivities: Mapping[str, Sensitivity]
 
 
 def peers_lines(request: InitRequest, sensors: Sequence[Sensor]) -> list[str]:
-    """Return the models, or a comment that says why there are none."""
-    candidates = [
-        (sensor.series.proposal.step or 0.0, sensor.name, sensor.series)
-        for sensor in sensors
-        if sensor.series
-        and sensor.series.proposal.kind == "reading"
-        and not (sensor.variable or "aggregate" in sensor.settings)
-    ]
-    if len(candidates) < 2:
+    """Return the models, or a comment that says why there are none. Each sensor notes its own."""
+    records = _candidates(sensors)
+    if len(records) < 2:
         return []
     config = checked_config(request.general | {"sensors": {s.name: s.settings for s in sensors}})
-    context = ModelContext("peers", config.sensors, config.timezone)
-    groups: list[Group] = []
-    short: dict[str, float] = {}
-    for step, same in groupby(sorted(candidates, key=lambda each: each[0]), lambda each: each[0]):
-        settings = PeersSettings(kind="peers", step=step, sensors=["*"])
-        needed, records = _ENOUGH * settings.learning_steps, {n: series for _, n, series in same}
-        names = [name for name, series in records.items() if len(series.times) >= needed]
-        short |= dict.fromkeys(records.keys() - set(names), step * settings.learning_steps)
-        for first in range(0, len(names), _COMPARED):
-            part = {name: records[name] for name in names[first : first + _COMPARED]}
-            groups += _groups(part, settings, context)
+    groups = propose_groups(sensors, ModelContext("peers", config.sensors, config.timezone))
     lines = []
-    if verdict := _verdict([name for _, name, _ in candidates], groups, short):
+    if verdict := _verdict(records, groups):
         request.notes.append(verdict)
         lines += comment(verdict, 2)
     if groups:
-        text = "Sensors that move together check each other, for steps and drifts."
-        lines += comment(text, 2)
+        lines += comment("Sensors that move together check each other, for steps and drifts.", 2)
+    by_name = {sensor.name: sensor for sensor in sensors}
     for number, group in enumerate(groups, 1):
-        name = f"peers_{number}" if len(groups) > 1 else "peers"
+        name, settings = f"peers_{number}" if len(groups) > 1 else "peers", group.settings
+        for member, sensitivity in group.sensitivities.items():
+            by_name[member].models[name] = sensitivity
         lines += [
             f"  {name}:",
             entry("kind", "peers", indent=4),
-            entry("step", describe_duration(group.step), indent=4),
-            *long_list("sensors", group.names, 4),
+            entry("step", describe_duration(settings.step), indent=4),
+            *long_list("sensors", settings.sensors, 4),
+            *(long_list("inputs", settings.inputs, 4) if settings.inputs else ()),
             entry("fitted", request.destination.attach(f"{name}.json", group.fitted), indent=4),
         ]
     return lines
 
 
-def _verdict(names: list[str], groups: list[Group], short: dict[str, float]) -> str:
-    grouped = {name for group in groups for name in group.names}
-    reasons = []
-    if brief := [name for name in names if name in short]:
-        hours = math.ceil(max(short.values()) / 3600)
-        length = f"{math.ceil(hours / 24)} days" if hours > 48 else f"{hours} h"
+def propose_groups(sensors: Sequence[Sensor], context: ModelContext) -> list[ProposedGroup]:
+    """Find the groups and fit them. A sensor with no peer of its own step tries the slower ones."""
+    records = _candidates(sensors)
+    groups: list[ProposedGroup] = []
+    inputs = {s.name: s.series for s in sensors if s.is_input and s.series and not s.variable}
+    for step in sorted({_step(series) for series in records.values()}):
+        names = [
+            n for n, each in records.items() if _step(each) <= step and _has_enough(each, step)
+        ]
+        given = {name: each for name, each in inputs.items() if 0 < _step(each) <= step}
+        if any(_step(records[name]) == step for name in names):
+            for first in range(0, len(names), _COMPARED):
+                part = {name: records[name] for name in names[first : first + _COMPARED]}
+                groups += _Search(part, given, step, context).groups()
+        grouped = {name for group in groups for name in group.settings.sensors}
+        records = {name: series for name, series in records.items() if name not in grouped}
+    return groups
+
+
+def _candidates(sensors: Sequence[Sensor]) -> dict[str, Series]:
+    """Amounts are left out, as their size depends on the step."""
+    return {
+        sensor.name: sensor.series
+        for sensor in sensors
+        if sensor.series and not (sensor.variable or sensor.is_input)
+        if sensor.series.proposal.kind == "reading" or sensor.settings.get("counter") == "rate"
+        if "aggregate" not in sensor.settings and _step(sensor.series)
+    }
+
+
+def _step(series: Series) -> float:
+    return series.proposal.step or 0.0
+
+
+def _is_long(series: Series, step: float) -> bool:
+    """Whether the record is long enough for the fine test."""
+    learning = PeersSettings(kind="peers", step=step, sensors=["*"]).learning_steps
+    return len(series.times) * _step(series) >= _ENOUGH * learning * step
+
+
+def _has_enough(series: Series, step: float) -> bool:
+    rows = len(np.unique(series.hourly[0] // row_length(step)))
+    return rows >= FEWEST_DAYS * rows_in_day(step) or _is_long(series, step)
+
+
+def _verdict(records: dict[str, Series], groups: list[ProposedGroup]) -> str:
+    grouped = {name for group in groups for name in group.settings.sensors}
+    left, reasons = [name for name in records if name not in grouped], []
+    if brief := [name for name in left if not _has_enough(records[name], _step(records[name]))]:
+        slowest = max(_step(records[name]) for name in brief)
+        length = describe_duration(7 * rows_in_day(slowest) * row_length(slowest) / SECOND)
         reasons.append(f"the record of {some(brief, 10)} is too short, as it takes about {length}")
-    if alone := [name for name in names if name not in short and name not in grouped]:
+    if alone := [name for name in left if name not in brief]:
         reasons.append(f"no other sensors follow {some(alone, 10)} closely enough")
     head = "Not checked against peers" if groups else "No peers model is proposed"
     return f"{head}: {'; '.join(reasons)}." if reasons else ""
 
 
-def _groups(
-    records: dict[str, Series], settings: PeersSettings, context: ModelContext
-) -> Iterator[Group]:
-    names = list(records)
-    times, table = _table(list(records.values()), from_seconds(settings.step))
-    strength = _relatedness(table)
-    for pack in _packs(_clusters(strength)):
+class _Search:
+    """The groups among some sensors at one step. The inputs' columns come after the sensors'."""
+
+    def __init__(
+        self,
+        records: dict[str, Series],
+        inputs: dict[str, Series],
+        step: float,
+        context: ModelContext,
+    ) -> None:
+        self._names, self._size = [*records, *inputs], len(records)
+        self._step, self._context = step, context
+        every = [*records.values(), *inputs.values()]
+        self._steps = _table([(each.times, each.values) for each in every], from_seconds(step))
+        self._rows = _table([each.hourly for each in every], row_length(step))
+        self._strength = relatedness(self._steps[1], _LIKELY)
+        if row_length(step) > from_seconds(step):
+            self._strength = np.maximum(self._strength, relatedness(self._rows[1], _LIKELY))
+        is_long = np.array([_is_long(each, step) for each in records.values()])
+        self._close = relatedness(self._steps[1][:, : self._size], _SURE)
+        self._close *= is_long & is_long[:, None]
+
+    def groups(self) -> Iterator[ProposedGroup]:
+        found = clusters(self._strength[: self._size, : self._size], _RELATED)
+        # A pass through the record costs about the same for a few sensors as for some dozens.
+        pack: list[list[int]] = []
+        for members in found:
+            columns = members + self._inputs_of(members)
+            if sum(map(len, pack)) + len(columns) > _FITTED_TOGETHER:
+                yield from self._fitted(pack)
+                pack = []
+            pack.append(columns)
+        if pack:
+            yield from self._fitted(pack)
+
+    def _inputs_of(self, members: list[int]) -> list[int]:
+        """Return the inputs that steer some sensors, and then those that move with them most."""
+        sensors = (self._context.sensor(self._names[k]) for k in members)
+        steering = {name for sensor in sensors for name in sensor.steered_by}
+        strength = self._strength[members].max(axis=0) + [n in steering for n in self._names]
+        ranked = self._size + np.argsort(-strength[self._size :])[:_MOST_INPUTS]
+        return sorted(k for k in ranked.tolist() if strength[k] >= _RELATED)
+
+    def _fitted(self, pack: list[list[int]]) -> Iterator[ProposedGroup]:
         columns = [column for cluster in pack for column in cluster]
+        names = [self._names[column] for column in columns]
         labels = np.repeat(np.arange(len(pack)), [len(cluster) for cluster in pack])
-        monitor = Monitor(len(columns), settings)
-        monitor.links = labels[:, None] == labels
-        members = [names[column] for column in columns]
-        for _ in run_through(monitor, members, context, times.tolist(), table[:, columns]):
-            pass
-        followed = _followed(monitor, [context.sensor(name).unit for name in members])
-        for label in range(len(pack)):
-            kept = np.flatnonzero((labels == label) & followed).tolist()
-            opposed = len(kept) == 2 and monitor.regression.C[kept[0], kept[1]] < 0
-            if _is_worth_it([columns[k] for k in kept], strength) and not opposed:
-                chosen = [members[k] for k in kept]
-                yield Group(
-                    chosen, settings.step, as_fitted(monitor, kept, chosen, settings, context)
-                )
+        steps, rows = (
+            Record(names, t, table[:, columns]) for t, table in (self._steps, self._rows)
+        )
+        found = Pass(self._settings(columns), self._context, steps, labels[:, None] == labels)
+        followed = found.followed()
+        for label, cluster in enumerate(pack):
+            places, fine = np.flatnonzero(labels == label), np.zeros(len(columns), bool)
+            C = found.monitor.regression.C[np.ix_(places, places)]
+            fine[places] = self._fine(np.array(cluster), followed[places], C)
+            group = found.group(places.tolist(), fine, rows)
+            if group.daily is None:
+                if not fine.any():
+                    continue
+                places = places[fine[places] | found.monitor.inputs[places]]
+                group = found.group(places.tolist(), fine, rows)
+            settings = self._settings([columns[k] for k in places])
+            text = as_fitted(group, settings, self._context)
+            yield ProposedGroup(settings, text, group.sensitivities(self._step))
+
+    def _fine(self, cluster: Indices, followed: Mask, C: Floats) -> Mask:
+        """Return the members that get the fine test: those of close sets of three, and twins."""
+        fine, members = np.zeros(len(cluster), bool), cluster[cluster < self._size]
+        close = self._close[np.ix_(members, members)]
+        for places in clusters(close, _CLOSE):
+            kept = [k for k in places if followed[k]]
+            are_twins = len(kept) == 2 and close[tuple(kept)] >= _TWINS and C[tuple(kept)] > 0
+            fine[kept] = len(kept) > 2 or are_twins
+        return fine
+
+    def _settings(self, columns: list[int]) -> PeersSettings:
+        return PeersSettings(
+            kind="peers",
+            step=self._step,
+            sensors=[self._names[k] for k in columns if k < self._size],
+            inputs=[self._names[k] for k in columns if k >= self._size],
+        )
 
 
-def _table(records: Sequence[Series], step: int) -> tuple[NDArray[np.int64], Floats]:
+def _table(records: Sequence[tuple[Indices, Floats]], step: Micros) -> tuple[Indices, Floats]:
     """Return the latest steps, and for each a row with every sensor's last reading in it."""
-    steps = [-(-series.times // step) for series in records]
+    steps = [-(-times // step) for times, _ in records]
     rows = np.unique(np.concatenate(steps))[-KEPT_SAMPLES:]
     table = np.full((len(rows), len(records)), np.nan)
-    for column, (series, own) in enumerate(zip(records, steps, strict=True)):
+    for column, ((_, values), own) in enumerate(zip(records, steps, strict=True)):
         within = own >= rows[0]
-        table[np.searchsorted(rows, own[within]), column] = series.values[within]
+        table[np.searchsorted(rows, own[within]), column] = values[within]
     return rows * step, table
-
-
-def _relatedness(table: Floats) -> Floats:
-    """Return the greatest correlation of changes over any of the lags, where it is no chance."""
-    best = np.zeros((table.shape[1],) * 2)
-    for lag in _LAGS:
-        changes = (table[lag:] - table[:-lag])[:: max(lag // 3, 1)]
-        known = np.isfinite(changes)
-        sizes = np.abs(changes := np.where(known, changes, 0.0))
-        cap = np.quantile(sizes, 0.99, axis=0) if len(sizes) else 0.0
-        x, present = np.clip(changes, -cap, cap), known.astype(float)
-        x = (x - x.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
-        # Each pair is compared over the steps that both have.
-        power, independent = (x * x).T @ present, present.T @ present / min(lag, 3)
-        r = np.abs(x.T @ x) / np.maximum(np.sqrt(power) * np.sqrt(power.T), 1e-300)
-        best = np.maximum(best, r * (r * np.sqrt(independent) > 4.5))
-    np.fill_diagonal(best, 0)
-    return best
-
-
-def _clusters(strength: Floats) -> list[list[int]]:
-    nearest = np.argsort(-strength, axis=1)[:, :_NEIGHBOURS].tolist()
-    links = [(-strength[i, j], i, j) for i, row in enumerate(nearest) for j in row]
-    cluster_of = [[i] for i in range(len(strength))]
-    for weight, i, j in sorted(links):
-        a, b = cluster_of[i], cluster_of[j]
-        # A full group still has room for a few sensors that would be left alone.
-        room = _GROUP + 4 * (min(len(a), len(b)) == 1)
-        if -weight >= _RELATED and a is not b and len(a) + len(b) <= room:
-            a += b
-            for member in b:
-                cluster_of[member] = a
-    clusters = [sorted(each) for i, each in enumerate(cluster_of) if i == min(each)]
-    return [each for each in clusters if _is_worth_it(each, strength)]
-
-
-def _is_worth_it(members: list[int], strength: Floats) -> bool:
-    return len(members) > 2 or (len(members) == 2 and strength[members[0], members[1]] >= _TWINS)
-
-
-def _packs(clusters: list[list[int]]) -> Iterator[list[list[int]]]:
-    """A pass through the record costs about the same for a few sensors as for some dozens."""
-    pack: list[list[int]] = []
-    for cluster in clusters:
-        if sum(map(len, pack)) + len(cluster) > _FITTED_TOGETHER:
-            yield pack
-            pack = []
-        pack.append(cluster)
-    if pack:
-        yield pack
-
-
-def _followed(monitor: Monitor, units: Sequence[str | None]) -> Mask:
-    """Return the sensors that their peers can vouch for.
-
-    A sensor that is only loosely tied to other quantities, and wanders by itself, would raise an
-    alarm at every real change. So the others must explain nearly all of its movement, or leave
-    little but noise, or measure in the same unit.
-    """
-    conditional = monitor.regression.conditional(np.ones((1, len(units)), bool))
-    C, residual = conditional.S, conditional.variance[0]
-    slow = 1 / np.linalg.inv(monitor.horizons.covariance(1, C)).diagonal()
-    close = residual <= _CLOSE**2 * C.diagonal()
-    steady = slow * monitor.horizons.lasting[1] <= _STEADY**2 * residual
-    same = np.array([[bool(a) and a == b for b in units] for a in units]) & monitor.links
-    return np.asarray(close | steady | (same.sum(axis=1) > 1))

@@ -19,23 +19,13 @@ from streamd.core.plain import Floats, Mask
 from streamd.core.text import rounded
 from streamd.core.timebase import SECOND, Micros
 from streamd.estimators.robust import mad_sigma
-from streamd.survey.screening import SHORTEST, Screening, runs, screen
+from streamd.survey.screening import SHORTEST, Screening, runs, screen, straight_after
 from streamd.survey.totals import Total, as_total
 
-SENTINELS = (
-    -99999.0,
-    -32768.0,
-    -9999.0,
-    -7999.0,
-    -6999.0,
-    -999.0,
-    -999.9,
-    -999.25,
-    32767.0,
-    65535.0,
-)
 _SIGMAS_IN_ERROR = 5
 _ENOUGH = 8
+_NOISE_WHEN_DEAD = 0.2
+"""A signal is dead if this share of its noise is left, or only a flicker of its last digit."""
 _ROUND_STEPS = (1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 86400)
 
 
@@ -70,20 +60,11 @@ class Proposal:
     usual_change: tuple[float, float] | None = None
     rests_at: float | None = None
     stuck_after: float | None = None
+    straight_after: float | None = None
+    straight_within: float | None = None
     omissions: tuple[Omission, ...] = ()
     total: Total | None = None
     """This is set if the record has the shape of a running total."""
-
-
-def sentinels(values: Floats) -> list[float]:
-    """Return the usual codes for "no reading" that stand far apart from the bulk of the values."""
-    is_code = np.isin(values, SENTINELS)
-    if is_code.all() or not is_code.any():
-        return []
-    others = values[~is_code]
-    reach = 2 * float(np.quantile(np.abs(others), 0.8, method="higher"))
-    codes = np.unique(values[is_code]).tolist()
-    return [c for c in codes if abs(c) > reach and not (np.abs(others / c - 1) < 0.05).any()]
 
 
 def propose(
@@ -117,7 +98,11 @@ def propose(
         healthy = everything
     kept = values[healthy]
     sigma, error = _accuracy(kept)
-    change = found.usual_change
+    change, straight = found.usual_change, None
+    within = round_up(max(_NOISE_WHEN_DEAD * _noise(kept), 2.1 * _resolution(kept)))
+    if found.stuck_after and found.usual:
+        straight = straight_after(times[healthy], kept, step, within, found.rests_at)
+        straight = straight and round(max(straight, found.stuck_after), 6)
     return Proposal(
         "reading",
         float(kept.min()),
@@ -130,6 +115,8 @@ def propose(
         change and (-round_up(-change[0]), round_up(change[1])),
         found.rests_at,
         found.stuck_after and round(found.stuck_after, 6),
+        straight,
+        straight and within,
         Omission.of("wild", times, found.wild) + Omission.of("frozen", times, found.frozen),
         as_total(values),
     ), healthy

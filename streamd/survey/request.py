@@ -40,7 +40,8 @@ class InitRequest:
 
 
 def checked_config(raw: dict[str, Any]) -> Config:
-    config, problems = validate(Config, raw, Scope(Path(), frozenset(), frozenset()))
+    scope = Scope(Path(), frozenset(raw.get("sensors", ())), frozenset())
+    config, problems = validate(Config, raw, scope)
     if problems or config is None:
         raise UserError(f"--set {SettingsError(problems)}")
     return config

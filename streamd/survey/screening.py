@@ -12,8 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.core.timebase import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS
+from streamd.core.timebase import DAY_SECONDS, HOUR_SECONDS, SECOND, WEEK_SECONDS
 from streamd.engine.checks import ABRUPT
+from streamd.estimators.straight import StraightRun
 
 SHORTEST = 48
 """Fewer samples show no bulk."""
@@ -25,6 +26,8 @@ _FEWEST_WEEKS = 4
 _FEWEST_RUNS = 20
 _STUCK_FACTOR = 4
 _STUCK_SAMPLES = 12
+_STRAIGHT_SAMPLES = 24
+_MOST_FOLLOWED = 100_000
 _CHANGE_FACTOR = 3
 _LASTING = 8
 
@@ -44,8 +47,7 @@ def screen(seconds: Floats, values: Floats, step: float) -> Screening:
     nothing = np.zeros(len(values), bool)
     if len(values) < SHORTEST:
         return Screening(nothing, nothing)
-    size = max(min(round(DAY_SECONDS / step), len(values) // _FEWEST_BLOCKS), _FEWEST_IN_BLOCK)
-    blocks = np.minimum(np.arange(len(values)) // size, len(values) // size - 1)
+    blocks = _blocks(len(values), step)
     rest = _rest(values, blocks)
     resting = nothing if rest is None else values == rest
     frozen, _ = _frozen(seconds, values, blocks, resting, ~resting, step)
@@ -72,6 +74,24 @@ def screen(seconds: Floats, values: Floats, step: float) -> Screening:
     fall, rise = min(fall, -scheduled), max(rise, scheduled)
     usual = _usual(values[sound], blocks[sound], float(seconds[-1]))
     return Screening(wild, frozen, rest, stuck_after, usual, (fall, rise) if rise else None)
+
+
+def straight_after(
+    times: Indices, values: Floats, step: float, within: float, rests_at: float | None
+) -> float | None:
+    """Return a time for which the readings have never nearly kept to a straight line."""
+    run, latest = StraightRun(within, rests_at), slice(-_MOST_FOLLOWED, None)
+    lengths = np.array(list(map(run.take, times[latest].tolist(), values[latest].tolist())))
+    if len(lengths) < SHORTEST or (lengths == 0).sum() < _FEWEST_RUNS:
+        return None
+    longest = _high(_maxima(lengths, _blocks(len(lengths), step)), 0.01) / SECOND + step
+    return step * max(math.ceil(_STUCK_FACTOR * longest / step), _STRAIGHT_SAMPLES)
+
+
+def _blocks(count: int, step: float) -> Indices:
+    """Return the number of each sample's block."""
+    size = max(min(round(DAY_SECONDS / step), count // _FEWEST_BLOCKS), _FEWEST_IN_BLOCK)
+    return np.minimum(np.arange(count) // size, count // size - 1)
 
 
 def runs(mask: Mask) -> tuple[Indices, Indices]:

@@ -1,13 +1,15 @@
 """The `sensors` section of a starter config."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from streamd.config.source import UNFIT_FOR_TOPICS
 from streamd.core.text import counted
 from streamd.core.timebase import describe_duration, rfc3339
 from streamd.ingest.payloads.addresses import Address
+from streamd.models.base import Sensitivity
+from streamd.survey.meanings import meaning_of
 from streamd.survey.series import Series
 from streamd.survey.spelling import comment, entry, spell
 
@@ -16,7 +18,10 @@ _LIVELY = (
     "EDIT: it moves too much between samples for its noise to show. Give error from its data sheet "
     "to get bounds."
 )
-STATISTICAL_KEYS = ("usual", "usual_change", "rests_at", "stuck_after")
+STATISTICAL_KEYS = (
+    *("usual", "usual_change", "rests_at", "stuck_after"),
+    *("straight_after", "straight_within", "steered_by"),
+)
 _KEYS = (
     *("topic", "format", "select", "tags", "where", "time_path", "time_source", "quality_path"),
     *("column", "missing", "counter", "scale", "unit", "error", "sigma", "range", "max_rate"),
@@ -34,6 +39,12 @@ class Sensor:
     """What it measures in the network."""
     key_notes: dict[str, str] = field(default_factory=dict)
     """Remarks to stand beside some of its settings."""
+    guess: str = ""
+    """What it was taken for, and why, if that is no ordinary reading."""
+    is_input: bool = False
+    models: dict[str, Sensitivity] = field(default_factory=dict)
+    """What each model that it is in sees of it."""
+    watch: str = ""
     has_topic: bool = False
     """Whether its topic is real, and no placeholder."""
     stated_variable: str | None = None
@@ -52,8 +63,10 @@ class Sensor:
         ]
         remarks = [f"Left out: {each}." for each in self.omissions()]
         is_reading = self.series and self.series.proposal.kind == "reading"
-        if is_reading and self.has_history and "error" not in self.settings:
+        if is_reading and self.has_history and "error" not in self.settings and not self.is_input:
             remarks.append(_LIVELY)
+        remarks += [f"Taken for {self.guess}."] if self.guess else []
+        remarks += [f"Checks: {self.watch}."] if self.watch else []
         notes = [line for remark in remarks for line in comment(remark, 4)]
         return [f"{head:<34}  # {self.note}" if self.note else head, *notes, *lines]
 
@@ -121,29 +134,16 @@ def _from_history(series: Series, name: str) -> Sensor:
         "column": None if series.address or name == series.source else series.source,
         "missing": series.codes or None,
         "unit": series.unit,
-        "error": proposal.error,
-        "sigma": proposal.sigma,
-        "usual": proposal.usual,
-        "usual_change": proposal.usual_change,
-        "rests_at": proposal.rests_at,
-        "stuck_after": proposal.stuck_after and describe_duration(proposal.stuck_after),
         "stale_after": proposal.stale_after and describe_duration(proposal.stale_after),
     }
-    if re.search(r"(?i)rain|precip|_tot$", name) and not re.search(r"(?i)daily|cum|rate", name):
-        # An amount for each sample has no usual size: a shower starts from nothing.
-        settings |= dict.fromkeys(STATISTICAL_KEYS) | {"aggregate": "sum"}
-        settings["range"] = (0, "inf") if proposal.lowest >= 0 else None
-    if re.search(r"(?i)dir|bearing|heading", name) and 300 < proposal.highest <= 360:
-        settings["usual_change"] = (-360, 360)  # An angle leaps as it passes north.
-    if proposal.total and (counter := proposal.total.settings(name, series.unit)):
-        settings |= dict.fromkeys((*STATISTICAL_KEYS, "sigma", "range", "aggregate")) | counter
-        proposal = replace(proposal, kind="total", omissions=())
-        series = replace(series, proposal=proposal)
+    meaning = meaning_of(name, series)
+    settings |= meaning.settings
+    series, proposal = meaning.series, meaning.series.proposal
     seen = {
-        "total": "a running total; add the meter's own % to error",
+        "total": "a running total",
         "constant": f"always {proposal.lowest:.6g}, so the data shows no bounds",
         "status": "a status: 0 or 1",
     }.get(proposal.kind, f"seen from {proposal.lowest:.5g} to {proposal.highest:.5g}")
     step = f"; step {describe_duration(proposal.step)}" if proposal.step else ""
     given = {key: value for key, value in settings.items() if value is not None}
-    return Sensor(name, given, seen + step, series)
+    return Sensor(name, given, seen + step, series, guess=meaning.guess, is_input=meaning.is_input)

@@ -10,11 +10,13 @@ import numpy as np
 from streamd.config.settings import Config
 from streamd.core.errors import DataError
 from streamd.core.plain import Floats, Indices
-from streamd.core.timebase import Micros
+from streamd.core.timebase import HOUR, Micros
 from streamd.ingest.payloads.addresses import Address
 from streamd.ingest.recording import Column, Recording
 from streamd.ingest.tables.names import split_unit
-from streamd.survey.proposals import Omission, Proposal, propose, sentinels
+from streamd.models.peers.rows import row_means
+from streamd.survey.codes import SENTINELS, sentinels
+from streamd.survey.proposals import Omission, Proposal, propose
 
 KEPT_SAMPLES = 18_000
 _FLAG = re.compile(r"(?i)(.+?)[ _./-]*(?:qual(?:ity|ifiers?)?|flags?|q[ac]|qaqc|[ _./-](?:q|cd))")
@@ -36,6 +38,8 @@ class Series:
     """With `times`, these are the latest samples that the proposal trusts."""
     is_brief: bool = False
     """Whether it was only heard for a moment, so that it shows its size and nothing more."""
+    hourly: tuple[Indices, Floats] = (np.zeros(0, np.int64), np.zeros(0))
+    """These are the ends and the means of its hours, which reach further back."""
 
 
 @dataclass
@@ -70,7 +74,8 @@ def survey(config: Config, recording: Recording) -> Survey:
             if any(each.what == "wild" for each in series.proposal.omissions):
                 switched[len(found.series)] = _series(column, is_switched=True)
             found.series.append(series)
-            found.missing.update(series.codes)
+            # An unusual code of one sensor may be a true reading of another.
+            found.missing.update(set(series.codes) & set(SENTINELS))
             times = column.times[~np.isin(column.values, series.codes)]
             spans += [int(times.min()), int(times.max())]
     if not found.series:
@@ -99,11 +104,27 @@ def _series(column: Column, *, is_switched: bool = False) -> Series:
     values = column.values[~is_code][first]
     proposal, healthy = propose(times, values, is_switched=is_switched)
     proposal = replace(proposal, omissions=coded + proposal.omissions)
-    if is_code.mean() > 0.5:  # It is without a reading more often than not.
-        proposal = replace(proposal, stale_after=None)
     kept = np.flatnonzero(healthy)[-KEPT_SAMPLES:]
     source = column.name, column.address, column.unit
-    return Series(*source, proposal, tuple(codes), times[kept], values[kept])
+    hourly = row_means(times[healthy], values[healthy], HOUR)
+    return Series(*source, proposal, tuple(codes), times[kept], values[kept], hourly=hourly)
+
+
+def of_increments(total: Series, *, as_rate: bool) -> Series:
+    """Return the series of a running total's amounts, or of its rates per hour."""
+    rises, times = np.diff(total.values), total.times[1:]
+    values = rises * HOUR / np.diff(total.times) if as_rate else rises
+    # A reset is no amount, and nor is the way back from one false reading.
+    known = (rises >= 0) & np.r_[True, rises[:-1] >= 0]
+    # Differences of large numbers that are equal in the file differ in their last bits.
+    times, values = times[known], values[known].round(6)
+    if not len(times):
+        return replace(total, proposal=Proposal("total", 0, 0, total.proposal.step))
+    proposal, healthy = propose(times, values)
+    proposal = replace(proposal, kind="total", stale_after=total.proposal.stale_after)
+    times, values = times[healthy], values[healthy]
+    hourly = row_means(times, values, HOUR)
+    return replace(total, proposal=proposal, times=times, values=values, hourly=hourly)
 
 
 def _marks(status: Series, times: Indices) -> bool:

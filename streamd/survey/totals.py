@@ -14,10 +14,14 @@ import numpy as np
 from streamd.core.plain import Floats
 from streamd.core.text import rounded
 
-_RAIN = re.compile(r"(?i)rain|precip|tips")
-_NAME = re.compile(r"(?i)tot|cum|count|cnt|index|meter|odo|pulse|energy|consum|fq[it]?(?![a-z])")
+RAIN = {"rain", "rainfall", "raingauge", "dailyrain", "precip", "precipitation", "prcp", "tips"}
+_NAME = {
+    *("tot", "total", "totals", "totaliser", "totalizer", "cum", "cumulative", "accum", "count"),
+    *("counts", "counter", "cnt", "index", "meter", "odo", "odometer", "pulse", "pulses", "energy"),
+    *("consumed", "consumption", "fq", "fqi", "fqt"),
+}
 _AMOUNT = re.compile(r"(?i)m3|m³|[km]?l|[km]?gal|ft3|ft³|ccf|[kmg]?wh")
-_STORE = re.compile(r"(?i)tank|reservoir|storage|level")
+_STORE = {"tank", "reservoir", "storage", "level"}
 _LONG_RECORD = 200
 
 
@@ -28,11 +32,11 @@ class Total:
     resolution: float
     is_certain: bool
 
-    def settings(self, name: str, unit: str | None) -> dict[str, Any] | None:
+    def settings(self, words: list[str], unit: str | None) -> dict[str, Any] | None:
         """Return how to read it, or None if it is more likely a quantity that happens to rise."""
-        is_amount = bool(unit and _AMOUNT.fullmatch(unit) and not _STORE.search(name))
-        is_rain = bool(_RAIN.search(name)) and "/" not in (unit or "")
-        is_named = not unit and (self.is_certain or bool(_NAME.search(name)))
+        is_amount = bool(unit and _AMOUNT.fullmatch(unit) and _STORE.isdisjoint(words))
+        is_rain = not RAIN.isdisjoint(words) and "/" not in (unit or "")
+        is_named = not unit and (self.is_certain or not _NAME.isdisjoint(words))
         if not (is_amount or is_rain or is_named):
             return None
         if is_amount:

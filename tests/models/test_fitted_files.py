@@ -59,7 +59,9 @@ def test_a_new_fit_of_peers_knows_what_the_released_one_did(folder):
     def alarms():
         site = load_site(folder / "peers.yaml")
         inputs = (i for i in read_data(site.config, [folder / "peers.csv"]) if i.time >= start)
-        return [body for batch in Replay(site).run(inputs) for _, body in batch if "kind" in body]
+        bodies = (body for batch in Replay(site).run(inputs) for _, body in batch)
+        # A standing alarm is published again each day, so only the raisings count.
+        return [body for body in bodies if "kind" in body and body["time"] == body["since"]]
 
     start = json.loads((path := folder / "peers.fit.json").read_text())["state"]["time"] + 1
     (then,) = alarms()

@@ -74,7 +74,7 @@ def command(
 
     if only and csv:
         raise UserError("--csv writes estimates, which --only alarms leaves out; use --alarms")
-    site = load_site(config, alarms_only=bool(only))
+    site = load_site(config, alarms_only=bool(only), plots=bool(report))
     period, replay = period_of(start, until, site.config), Replay(site, alarms_only=bool(only))
     wanted = {"--csv": csv, "--report": report, "--alarms": alarms}
     episodes = Episodes(keep_all=bool(alarms))
@@ -92,6 +92,7 @@ def command(
             from streamd.web.report.record import ReplayLog
 
             record = ReplayLog(site, episodes)
+            replay.withheld = record.observe
         observers = [each.observe for each in (table, record or episodes) if each]
         with _progress_bar([] if history else data) as progress:
             if history:

@@ -26,6 +26,7 @@ def summary(replay: Replay, episodes: Episodes) -> Iterator[str]:
         kinds[lane.kind] += lane.count
     if not kinds:
         yield "No alarm was raised."
+        yield from replay.site.watches.gaps(channels)
         return
     counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
     active = sum(lane.current is not None for lane in lanes)

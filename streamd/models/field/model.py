@@ -9,7 +9,15 @@ from scipy.linalg import block_diag
 from streamd.core.errors import Problem
 from streamd.core.plain import Floats, Mask, Plain
 from streamd.estimators.kalman.filter import Transition
-from streamd.models.base import Estimate, Frame, Model, ModelContext, Reading, StepResult
+from streamd.models.base import (
+    Estimate,
+    Frame,
+    Model,
+    ModelContext,
+    Reading,
+    Sensitivity,
+    StepResult,
+)
 from streamd.models.field.between import Kriging
 from streamd.models.field.constants import with_constants
 from streamd.models.field.drive import Drive
@@ -94,6 +102,9 @@ class FieldModel(Model):
     @property
     def sensors(self) -> Sequence[str]:
         return (*self._probes, *self._inputs)
+
+    def sensitivities(self) -> Mapping[str, Sensitivity]:
+        return {name: Sensitivity(is_input=name in self._inputs) for name in self.sensors}
 
     def source_digest(self) -> str:
         return self._digest

@@ -8,7 +8,15 @@ import numpy as np
 from streamd.core.errors import Problem
 from streamd.core.plain import Plain, pack, unpack
 from streamd.estimators.kalman.filter import Transition
-from streamd.models.base import Estimate, Frame, Model, ModelContext, Reading, StepResult
+from streamd.models.base import (
+    Estimate,
+    Frame,
+    Model,
+    ModelContext,
+    Reading,
+    Sensitivity,
+    StepResult,
+)
 from streamd.models.filtering import FilterReport, SensorFilter, usable
 from streamd.models.linear.plant import Plant, checked_plant
 from streamd.models.linear.settings import LinearSettings
@@ -54,6 +62,9 @@ class LinearModel(Model):
     @property
     def sensors(self) -> Sequence[str]:
         return (*self._inputs, *self._outputs)
+
+    def sensitivities(self) -> Mapping[str, Sensitivity]:
+        return {name: Sensitivity(is_input=name in self._inputs) for name in self.sensors}
 
     @property
     def has_bounds(self) -> bool:

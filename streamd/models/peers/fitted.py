@@ -1,19 +1,24 @@
 """What a fit has learnt about a group of sensors, and its file. Lengths of time are in steps."""
 
-import copy
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from pydantic import Field
 
+from streamd.config.values import Positive
 from streamd.core.plain import Floats
 from streamd.core.timebase import Micros, describe_duration
 from streamd.models.base import ModelContext
 from streamd.models.fitted import FittedFile, Part, fitted_text, read_fitted, refusal, validated
+from streamd.models.peers.daily import DailyTest
+from streamd.models.peers.group import Group
+from streamd.models.peers.limits import Limits
+from streamd.models.peers.mixture import Mixture
 from streamd.models.peers.monitor import Monitor
 from streamd.models.peers.settings import PeersSettings
 
 _VERSION = 2
+_OF_DAILY_PEER = ("centre", "spread", "lowest", "highest", "scatter")
 Units = dict[str, str | None]
 
 
@@ -51,6 +56,33 @@ class Peer(Part):
     span: float
     wander: list[Wander]
     """There is one for each time scale, from the shortest on."""
+    has_fine_test: bool
+
+
+class Mode(Part):
+    weight: Positive
+    mean: dict[str, float]
+    covariance: dict[str, dict[str, float]]
+
+
+class DailyPeer(Part):
+    """All but `recent` is of (reading - centre) / spread, and so are the modes."""
+
+    centre: float
+    spread: Positive
+    lowest: float
+    highest: float
+    scatter: float
+    limit_without: dict[str, float]
+    """Its limit while another sensor is not believed. Under its own name is that while all are."""
+    recent: list[float | None]
+    """The last hourly means of the history."""
+
+
+class DailyFit(Part):
+    end: Micros
+    modes: list[Mode] = Field(min_length=1)
+    sensors: dict[str, DailyPeer]
 
 
 class PeersFit(Part):
@@ -62,6 +94,7 @@ class PeersFit(Part):
     weekly_samples: list[float]
     scale_samples: list[float]
     sensors: dict[str, Peer]
+    daily_test: DailyFit | None
 
 
 def _arrays(monitor: Monitor) -> tuple[dict[str, Floats], dict[str, Floats]]:
@@ -74,17 +107,9 @@ def _arrays(monitor: Monitor) -> tuple[dict[str, Floats], dict[str, Floats]]:
     return of_peer, of_wander | {"coverage": horizons.presence}
 
 
-def as_fitted(
-    monitor: Monitor,
-    columns: Sequence[int],
-    names: Sequence[str],
-    settings: PeersSettings,
-    context: ModelContext,
-) -> str:
-    """Return the file for some of a monitor's sensors. Offsets that still stand count as normal."""
-    monitor = copy.deepcopy(monitor)
-    monitor.accept_all()
-    monitor.select(np.array(columns, np.int64))
+def as_fitted(group: Group, settings: PeersSettings, context: ModelContext) -> str:
+    """Return the text of the fitted file."""
+    monitor, names = group.monitor, group.names
     horizons, (of_peer, of_wander) = monitor.horizons, _arrays(monitor)
 
     def wander(k: int, i: int) -> Wander:
@@ -98,6 +123,7 @@ def as_fitted(
         name: Peer(
             unit=context.sensor(name).unit,
             covariance=dict(zip(names, monitor.regression.C[i].tolist(), strict=True)),
+            has_fine_test=bool(monitor.judged[i]),
             wander=[wander(k, i) for k in range(len(horizons.lengths))],
             **{key: array[i].tolist() for key, array in of_peer.items()},
         )
@@ -112,14 +138,37 @@ def as_fitted(
         weekly_samples=monitor.shape.week_visits.tolist(),
         scale_samples=horizons.steps.tolist(),
         sensors=sensors,
+        daily_test=_daily_fit(group.daily, group.daily_names) if group.daily else None,
     )
     return fitted_text("peers", _VERSION, fit.model_dump())
 
 
+def _daily_fit(daily: DailyTest, names: list[str]) -> DailyFit:
+    def by_name(values: Floats) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    limits, mixture, recent = daily.limits, daily.limits.mixture, daily.recent
+    modes = [
+        Mode(
+            weight=w, mean=by_name(mean), covariance=dict(zip(names, map(by_name, C), strict=True))
+        )
+        for w, mean, C in zip(mixture.weights, mixture.means, mixture.covariances, strict=True)
+    ]
+    sensors = {
+        name: DailyPeer(
+            limit_without=by_name(limits.without[:, i]),
+            recent=[None if np.isnan(x) else x for x in recent.rows[:, i].tolist()],
+            **{key: getattr(limits, key)[i] for key in _OF_DAILY_PEER},
+        )
+        for i, name in enumerate(names)
+    }
+    return DailyFit(end=(recent.open - 1) * recent.length, modes=modes, sensors=sensors)
+
+
 def load(
     path: Path, settings: PeersSettings, context: ModelContext
-) -> tuple[FittedFile, Units, Monitor]:
-    """Return a fitted file, its sensors with their units, and a monitor that knows what it says."""
+) -> tuple[FittedFile, Units, Group]:
+    """Return a fitted file, its sensors with their units, and a group that knows what it says."""
     file = read_fitted(path, "peers", _VERSION)
     try:
         step, zone = float(file.content["step"]), file.content["timezone"]
@@ -134,7 +183,7 @@ def load(
         raise refusal(path, f"is damaged ({error}); fit it again") from None
 
 
-def _from_fit(fit: PeersFit, settings: PeersSettings) -> tuple[Units, Monitor]:
+def _from_fit(fit: PeersFit, settings: PeersSettings) -> tuple[Units, Group]:
     names = sorted(fit.sensors)
     monitor = Monitor(len(names), settings)
     shape, horizons, (of_peer, of_wander) = monitor.shape, monitor.horizons, _arrays(monitor)
@@ -145,18 +194,41 @@ def _from_fit(fit: PeersFit, settings: PeersSettings) -> tuple[Units, Monitor]:
         for key, array in of_peer.items():
             array[i] = getattr(peer, key)
         monitor.regression.C[i] = [peer.covariance[name] for name in names]
-        monitor.placed[i] = peer.samples > 0
+        monitor.placed[i], monitor.judged[i] = peer.samples > 0, peer.has_fine_test
         for k, wander in zip(range(len(horizons.lengths)), peer.wander, strict=True):
             for key, array in of_wander.items():
                 array[k, i] = getattr(wander, key)
             horizons.S[k, i] = [wander.covariance[name] for name in names]
             horizons.lasting[k, i], horizons.recent[k, i] = wander.variance_ratio
-    return {name: fit.sensors[name].unit for name in names}, monitor
+    group = Group(names, monitor)
+    if fit.daily_test is not None:
+        group.daily_names = sorted(fit.daily_test.sensors)
+        group.daily = _daily_test(fit.daily_test, group.daily_names, settings)
+    return {name: fit.sensors[name].unit for name in names}, group
+
+
+def _daily_test(fit: DailyFit, names: list[str], settings: PeersSettings) -> DailyTest:
+    peers = [fit.sensors[name] for name in names]
+    mixture = Mixture(
+        np.array([mode.weight for mode in fit.modes]),
+        np.array([[mode.mean[a] for a in names] for mode in fit.modes]),
+        np.array([[[mode.covariance[a][b] for b in names] for a in names] for mode in fit.modes]),
+    )
+    if np.linalg.eigvalsh(mixture.covariances).min() <= 0:
+        raise ValueError("a covariance is not positive definite")
+    limits = Limits(
+        mixture=mixture,
+        without=np.array([[peer.limit_without[name] for peer in peers] for name in names]),
+        **{key: np.array([getattr(peer, key) for peer in peers]) for key in _OF_DAILY_PEER},
+    )
+    daily = DailyTest(limits, np.array([name in settings.inputs for name in names]), settings)
+    daily.recent.begin_with(np.array([peer.recent for peer in peers], float).T, fit.end)
+    return daily
 
 
 def _from_version_1(
     file: FittedFile, settings: PeersSettings, context: ModelContext
-) -> tuple[Units, Monitor]:
+) -> tuple[Units, Group]:
     """Version 1 holds a monitor's saved state, with its columns in the order of `sensors`."""
     units = dict(file.content["sensors"].items())
     # The fit wrote the sensors in the order of the config, and then a wildcard's matches sorted.
@@ -171,4 +243,4 @@ def _from_version_1(
         raise ValueError("its arrays do not match its sensors")
     if not all(np.isfinite(array).all() for array in monitor.arrays()):
         raise ValueError("it holds numbers that are not finite")
-    return units, monitor
+    return units, Group(list(units), monitor)

@@ -1,4 +1,4 @@
-"""Setting aside the readings that a sensor's own checks already raise an alarm for."""
+"""Setting aside the readings that a sensor's own checks raise an alarm for, or that work spoils."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import SECOND, Micros
+from streamd.estimators.straight import StraightRun
 
 _EARLY = 1 / 3
 """A frozen reading is set aside after this share of `stuck_after`, before it looks like a drift."""
@@ -26,11 +27,21 @@ class Gate:
             for place, s in enumerate(sensors)
             if s.usual or s.stuck_after
         ]
+        self._lines = [
+            (place, StraightRun(s.straight_within, s.rests_at), s.straight_after * _EARLY * SECOND)
+            for place, s in enumerate(sensors)
+            if s.straight_within and s.straight_after
+        ]
         self._last: list[float | None] = [None] * len(sensors)
         self._changed = [0] * len(sensors)
+        self._work: list[tuple[int, Micros, Micros]] = []
+
+    def suspend(self, places: Sequence[int], start: Micros, until: Micros) -> None:
+        """Admit no reading of these sensors in a span of time."""
+        self._work += [(place, start, until) for place in places]
 
     def admit(self, time: Micros, measured: list[float]) -> Floats | None:
-        """Return the readings, with NaN for those frozen or outside `usual`. None if all are."""
+        """Return the readings, with NaN for those that are set aside. None if all are."""
         readings, last, changed = measured.copy(), self._last, self._changed
         for place, low, high, patience, rest in self._rules:
             value = readings[place]
@@ -40,12 +51,25 @@ class Gate:
                 last[place], changed[place] = value, time
             if time - changed[place] >= patience or not low <= value <= high:
                 readings[place] = math.nan
+        for place, run, patience in self._lines:
+            if not math.isnan(value := measured[place]) and run.take(time, value) >= patience:
+                readings[place] = math.nan
+        if self._work:
+            self._work = [each for each in self._work if time <= each[2]]
+            for place in (place for place, start, _ in self._work if start <= time):
+                readings[place] = math.nan
         return None if all(map(math.isnan, readings)) else np.array(readings)
 
     def save(self) -> Plain:
-        return [self._last.copy(), self._changed.copy()]
+        lines = {str(place): run.save() for place, run, _ in self._lines}
+        more = [{"lines": lines, "work": self._work.copy()}] if lines or self._work else []
+        return [self._last.copy(), self._changed.copy(), *more]
 
     def restore(self, state: Plain) -> None:
         """The state may be that of only the first sensors."""
-        last, changed = state
+        last, changed, *rest = state
         self._last[: len(last)], self._changed[: len(changed)] = last, changed
+        for more in rest:
+            self._work = [(place, start, until) for place, start, until in more["work"]]
+            for place, run, _ in self._lines:
+                run.restore(more["lines"].get(str(place)))

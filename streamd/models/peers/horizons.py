@@ -52,6 +52,8 @@ class Horizons(PerSensor):
         lengths = BLOCK * 3.0 ** np.arange(_MOST)
         self.lengths = lengths[: max(int((lengths * step <= _LONGEST).sum()), _FEWEST)]
         """T, in steps."""
+        self.lags = _REFERENCE * self.lengths
+        """The steps by which each reference trails its mean."""
         shape = (len(self.lengths), size)
         self.mean, self.reference = np.zeros(shape), np.zeros(shape)
         self.presence, self.age, self.count = np.zeros(shape), np.zeros(shape), np.zeros(shape)
@@ -89,7 +91,7 @@ class Horizons(PerSensor):
         P = precision(S, given)
         weights = np.where(given, P.diagonal(), 1.0)
         # A sensor that has just been reset has a reference of few samples.
-        reference_error = np.exp(-self.age[k] / (_REFERENCE * self.lengths[k]))
+        reference_error = np.exp(-self.age[k] / self.lags[k])
         v = np.where(self.count[k] > 0, (2 * self.recent[k] + self.lasting[k]) / 3, 1.0)
         sigma = np.sqrt(np.maximum(v, 0.1) * (1 + reference_error) / weights)
         return Test(P, P @ (self.mean[k] - self.reference[k]) / (weights * sigma), sigma)
@@ -108,7 +110,7 @@ class Horizons(PerSensor):
                 oldest = self.waiting[k, int(steps / stride) % _DELAY]
                 self._learn(k, S, oldest, stride, links)
                 oldest[:] = self._judge(k, S, links)
-        lag = np.minimum(self.steps, _REFERENCE * self.lengths)[:, None]
+        lag = np.minimum(self.steps, self.lags)[:, None]
         self.reference += (self.mean - self.reference) * BLOCK / lag
 
     def _judge(self, k: int, S: Floats, links: Mask) -> tuple[Mask, Floats, Floats]:
@@ -153,5 +155,5 @@ class Horizons(PerSensor):
 
     def resume(self, gap: float) -> None:
         """Start afresh each mean whose reference is out of date after `gap` steps."""
-        stale = _REFERENCE * self.lengths < gap
+        stale = self.lags < gap
         self.steps[stale] = self.age[stale] = self.evidence[stale] = 0

@@ -5,6 +5,7 @@ readings of those steps still show it. The sensor is named if leaving it out res
 leaving out another does not. From then on it teaches nothing, and a stand-in takes its place.
 """
 
+import copy
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ _PEAK = 1.5
 _PRIOR_SENSORS = 3
 _DAYS_HORIZON = 2
 LONG_GAP = 100
+_STEERED = 4.0
+"""An input that moves by this many of its standard deviations gives the plant a new level."""
 
 
 @dataclass
@@ -55,7 +58,12 @@ class Monitor(PerSensor):
         self.horizons = Horizons(size, settings.step, settings.threshold)
         self.links: Mask = np.ones((size, size), bool)
         """Which sensors may explain which. Several groups can be fitted in one pass."""
+        self.inputs: Mask = np.zeros(size, bool)
+        self.judged: Mask = np.ones(size, bool)
+        """The others only explain these. Like `links` and `inputs`, it is not saved."""
         self.incidents: list[Incident] = []
+        self.accepted: list[Incident] = []
+        """Those that the last block ended by taking them as normal."""
         self.recent = np.zeros((_RECENT, size))
         self.streak, self.absent = np.zeros(size), np.zeros(size)
         """Steps in a row over the threshold, and without a reading that was believed."""
@@ -75,10 +83,10 @@ class Monitor(PerSensor):
 
     @property
     def is_learning(self) -> bool:
-        return bool(min(self.regression.seen.tolist()) < self._learning)
+        return bool(self.steps_to_learn().any())
 
     def steps_to_learn(self) -> Floats:
-        return np.maximum(self._learning - self.regression.seen, 0)
+        return np.maximum(self._learning - self.regression.seen, 0) * self.judged
 
     def believed(self, readings: Floats) -> Mask:
         given = ~np.isnan(readings)
@@ -112,8 +120,12 @@ class Monitor(PerSensor):
         self._clocks.append(clock)
         self._rows.append(readings)
 
-    def end(self) -> bool:
-        """Close a step. If it completes a block, learn from that, judge it and return true."""
+    def end(self, excused: Mask | None = None) -> bool:
+        """Close a step. If it completes a block, learn from that, judge it and return true.
+
+        No incident is opened on a sensor that is `excused`.
+        """
+        self.accepted = []
         if len(self._rows) < BLOCK or self.time is None:
             return False
         regression, horizons = self.regression, self.horizons
@@ -123,7 +135,13 @@ class Monitor(PerSensor):
         shape = self.shape.at(clocks)
         e, given = readings - shape, self.believed(readings)
         conditional = regression.conditional(given)
-        fit, C = regression.fit(e, conditional), conditional.S
+        C = conditional.S
+        if self.inputs.any():
+            moves = np.abs(e[-2:] - regression.mean) > _STEERED * np.sqrt(C.diagonal())
+            if (steered := moves.all(axis=0) & self.inputs & (regression.seen > _RECENT)).any():
+                self.start_afresh(self.links[steered].any(axis=0) & given[-1], e[-1])
+                return False
+        fit = regression.fit(e, conditional, may_start=True)
         self.latest = readings, shape + fit.expected
         regression.learn(fit, conditional, horizons.covariance(_DAYS_HORIZON, C), self.links)
         self.shape.learn(clocks, fit.filled, self.blocks)
@@ -138,7 +156,8 @@ class Monitor(PerSensor):
             if self._follow(each, self.time, e - fit.expected, noise)
         ]
         over = (np.abs(horizons.evidence).max(axis=0) >= 1) & (regression.seen >= self._learning)
-        self.streak = (self.streak + BLOCK * presence) * over
+        judged = self.judged if excused is None else self.judged & ~excused
+        self.streak = (self.streak + BLOCK * presence) * over * judged
         waiting = self.streak >= _CONFIRM
         while waiting.any():
             evidence = np.abs(horizons.evidence) * waiting
@@ -149,21 +168,36 @@ class Monitor(PerSensor):
 
     def wander(self) -> Floats:
         """Return the variance that a stand-in has gained since the sensor was last believed."""
-        spans = 5 * self.horizons.lengths[:, None]
+        spans = self.horizons.lags[:, None]
         return np.asarray((self.horizons.sigma**2 * np.minimum(self.absent / spans, 1)).max(axis=0))
 
-    def least_offsets(self) -> Floats:
-        """Return about the smallest step of each sensor that raises an alarm."""
+    def least_faults(self) -> tuple[Floats, Floats]:
+        """Return about the smallest step, and drift per step, that raise each sensor's alarm."""
         horizons = self.horizons
         thresholds = np.array([horizons.threshold(k) for k in range(len(horizons.lengths))])
         sigma = np.where(horizons.sigma > 0, horizons.sigma, np.inf)
         noise = self.regression.conditional(np.ones((1, len(self.streak)), bool)).variance[0] ** 0.5
-        return np.asarray(np.maximum(_PEAK * (thresholds * sigma).min(axis=0), _LEAST_SIZE * noise))
+        contrasts = np.maximum(thresholds * sigma, _LEAST_SIZE * noise / _PEAK)
+        contrasts = np.where(self.judged, contrasts, np.inf)
+        return _PEAK * contrasts.min(axis=0), (contrasts / horizons.lags[:, None]).min(axis=0)
+
+    def start_afresh(self, sensors: Mask, e: Floats) -> None:
+        """Take these readings, less their shape, as the sensors' normal levels."""
+        self.shape.level[sensors] = self.regression.mean[sensors] = e[sensors]
+        for i in np.flatnonzero(sensors).tolist():
+            self.horizons.reset(i)
+            self.horizons.mean[:, i] = self.horizons.reference[:, i] = e[i]
+        self.streak[sensors], self.revision = 0, self.revision + 1
+
+    def close(self, incident: Incident, *, accept: bool) -> None:
+        """End an incident now. Its offset becomes normal, or else is taken to have gone."""
+        self._release(incident.suspects[0], incident.offset if accept else 0.0)
+        self.incidents.remove(incident)
+        self.revision += 1
 
     def accept_all(self) -> None:
-        for incident in self.incidents:
-            self._release(incident.suspects[0], incident.offset)
-        self.incidents, self.revision = [], self.revision + 1
+        for incident in self.incidents.copy():
+            self.close(incident, accept=True)
 
     def _diagnose(self, time: Micros, k: int, group: Mask, C: Floats, noise: Floats) -> None:
         horizons = self.horizons
@@ -183,13 +217,14 @@ class Monitor(PerSensor):
             float(np.sqrt((rest @ rest + _PRIOR_SENSORS) / (len(rest) + _PRIOR_SENSORS))), 1
         )
         for sensor, test, among in culprits:
-            if abs(test.z[sensor]) < threshold[sensor]:
+            if abs(test.z[sensor]) < threshold[sensor] or not self.judged[sensor]:
                 continue
             suspects = [sensor, *_rivals(sensor, test, among)]
             if peers == 2 and group.sum() == 2:
                 suspects = [sensor, *(j for j in np.flatnonzero(group).tolist() if j != sensor)]
             elif len(culprits) > 1 and 2 * len(culprits) >= peers:
                 suspects = list(dict.fromkeys(suspects + [each[0] for each in culprits]))
+            suspects = [each for each in suspects if not self.inputs[each]]
             # Where the cause is in doubt, more readings may yet settle it.
             wait = min(horizons.lengths[k] / 4, _RECENT)
             if len(suspects) > 1:
@@ -221,8 +256,7 @@ class Monitor(PerSensor):
         smoothing = float(horizons.lengths[min(int(clear.argmax()), k) if clear.any() else k])
         spread = float(np.hypot(sigma, 1.25 * noise / np.sqrt(count)))
         for older in [each for each in self.incidents if i in each.suspects]:
-            self._release(older.suspects[0], older.offset)
-            self.incidents.remove(older)
+            self.close(older, accept=True)
         incident = Incident(suspects, time, size, spread, smoothing, size, abs(size), abs(size))
         self.incidents.append(incident)
         horizons.reset(i)
@@ -245,6 +279,7 @@ class Monitor(PerSensor):
                 return False
         if time - incident.since >= self._accept_after:
             self._release(i, incident.offset)
+            self.accepted.append(incident)
             return False
         return True
 
@@ -253,12 +288,19 @@ class Monitor(PerSensor):
         self.shape.level[sensor] += offset
         self.horizons.reset(sensor, offset)
 
+    def copy_of(self, sensors: Indices) -> "Monitor":
+        """Return a monitor of some of the sensors. Offsets that still stand count as normal."""
+        monitor = copy.deepcopy(self)
+        monitor.accept_all()
+        monitor.select(sensors)
+        return monitor
+
     def select(self, sensors: Indices) -> None:
         """Incidents are kept, so either there are none, or sensors are only added."""
         super().select(sensors)
         for part in (self.shape, self.regression, self.horizons):
             part.select(sensors)
-        self.links = np.ones((len(sensors), len(sensors)), bool)
+        self._judge_all()
         self._rows = [np.where(sensors >= 0, row[sensors], np.nan) for row in self._rows]
         self.revision += 1
 
@@ -274,8 +316,13 @@ class Monitor(PerSensor):
         self.incidents = [Incident(*fields) for fields in state["incidents"]]
         self.time, self._clocks = state["time"], list(state["clocks"])
         self._rows = list(unpack(state["rows"]))
-        self.links = np.ones((len(self.streak), len(self.streak)), bool)
+        self._judge_all()
         self.revision += 1
+
+    def _judge_all(self) -> None:
+        size = len(self.streak)
+        self.links = np.ones((size, size), bool)
+        self.inputs, self.judged = np.zeros(size, bool), np.ones(size, bool)
 
 
 def _rivals(i: int, test: Test, among: Mask) -> list[int]:

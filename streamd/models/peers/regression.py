@@ -22,6 +22,8 @@ _MEMORY = 672
 _CLIP = 4.0
 _CLIP_AFTER = 24
 _MOST_CLIPPED = 6
+_STARTED = 40.0
+"""A move of this many standard deviations, by half of the sensors, ends a time at rest."""
 
 
 class Conditional(NamedTuple):
@@ -74,10 +76,16 @@ class Regression(PerSensor):
         """Return the residuals beyond which readings are outliers."""
         return np.where(self.seen > _CLIP_AFTER, _CLIP * np.sqrt(variance), np.inf)
 
-    def fit(self, e: Floats, conditional: Conditional) -> Fit:
+    def fit(self, e: Floats, conditional: Conditional, *, may_start: bool = False) -> Fit:
+        """With `may_start`, a plant that leaves its rest is not taken for a run of outliers."""
         given, S, P, variance = conditional
         d, rows = np.where(given, e - self.mean, 0.0), np.arange(len(e))
         limits = self.limits(variance)
+        if may_start:
+            moved = 2 * (d**2 > _STARTED**2 * S.diagonal()).sum(axis=0) > len(e)
+            has_started = moved & (2 * moved.sum() >= max(len(moved), 3))
+            never_moved = self.C.diagonal() <= (1e-7 * self.mean) ** 2
+            limits = np.where(has_started | never_moved, np.inf, limits)
         for attempt in range(_MOST_CLIPPED + 2):
             pull = (P @ d[:, :, None])[:, :, 0]
             residual = pull * variance

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 
 from streamd.config.model import SteppedSettings
 from streamd.config.sensor import SensorSettings
-from streamd.config.values import LocalPath, Positive, PositiveDuration, Scope, Text
+from streamd.config.values import LocalPath, Positive, PositiveDuration, Scope, SensorName, Text
 from streamd.core.timebase import DAY_SECONDS
 
 _USUAL_LEARNING = 14.0 * DAY_SECONDS
@@ -36,6 +36,8 @@ class PeersSettings(SteppedSettings):
     kind: Literal["peers"]
     sensors: list[Annotated[Text, AfterValidator(_known)]] = Field(min_length=1)
     """Names, patterns such as dma_*, or wildcard sensors, which stand for all their matches."""
+    inputs: list[SensorName] = Field(default=[])
+    """Set points, commands and run flags. They explain the sensors, and are never at fault."""
     fitted: LocalPath | None = None
     """A file from streamd fit. Without one, the model learns from the stream."""
     learn_for: PositiveDuration | None = None
@@ -51,9 +53,9 @@ class PeersSettings(SteppedSettings):
         return max(round(self.learn_for / self.step if self.learn_for else usual), FEWEST_STEPS)
 
     def members(self, sensors: Mapping[str, SensorSettings]) -> list[str]:
-        """Return `sensors` with its patterns spelt out. A wildcard sensor keeps its own name."""
+        """Return `sensors` with its patterns spelt out, and `inputs`. A wildcard keeps its name."""
         names: list[str] = []
         for entry in self.sensors:
             found = [entry] if entry in sensors else [n for n in sensors if _matches(n, entry)]
             names += found or [entry.removesuffix("/*")]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *self.inputs]))

@@ -9,6 +9,7 @@ from streamd.core.errors import some
 from streamd.core.text import counted
 from streamd.core.timebase import SECOND, from_seconds, to_datetime
 from streamd.engine.replay import Replay
+from streamd.models.watch import Watches
 from streamd.web.relations import URGENCY, other_suspects
 from streamd.web.report.builder import Report, charts, listed, section, tiles
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episode, Episodes, spell_length
@@ -20,6 +21,12 @@ _MOST_NAMES = 12
 _MOST_NOTES = 30
 _ROWS_IN_VIEW = 12
 _STATISTICAL = tag("small", "statistical")
+_NO_ALARM = {
+    "watched": "No alarm",
+    "own limits only": "No alarm, but a drift would raise none",
+    "unwatched": "Not watched: no wrong reading would raise an alarm",
+    "input": "An input, which is taken as given",
+}
 _TIMELINE = Html('<svg class="plot" role="img" aria-label="When each alarm was active"></svg>')
 
 
@@ -27,7 +34,8 @@ def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
     site, zone = record.site, record.site.config.timezone
     start, end = replay.first / SECOND, replay.last / SECOND
     lanes, plots = len(record.episodes.raised()), len(record.traces())
-    sensors = _sensors(ranked(replay.engine.channels, record.episodes, end), zone, end - start)
+    standings = ranked(replay.engine.channels, record.episodes, end)
+    sensors = _sensors(standings, site.watches, zone, end - start)
     unlisted = _note_if(lanes > MOST_LANES, f"The {MOST_LANES} gravest of {lanes:,} alarms.")
     unplotted = _note_if(
         plots > MOST_PLOTS,
@@ -38,6 +46,7 @@ def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
     parts = [
         tiles(_figures(record, replay, end - start)),
         section("Sensors, worst first", sensors, note=hint, name="sensors"),
+        section("What is watched", _watched(standings, site.watches), name="watched"),
         section("Alarm timeline", _TIMELINE, unlisted, name="timeline") if lanes else Html(),
         section("Alarms", _alarms(record.episodes, zone, end), name="alarms"),
         tag("div", tag("div", name="maps"), charts("Plots", unplotted), css="pair"),
@@ -82,14 +91,15 @@ def _folded(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]
     return join([table(columns, rows[:_ROWS_IN_VIEW]), more])
 
 
-def _sensors(standings: Sequence[Standing], zone: tzinfo, seconds: float) -> Html:
+def _sensors(standings: Sequence[Standing], watches: Watches, zone: tzinfo, seconds: float) -> Html:
     def row(each: Standing) -> Sequence[object]:
         link = Html(
             f'<a href="#trends" data-sensor="{escape(each.sensor)}">{escape(each.sensor)}</a>'
         )
         if not each.own:
             others = (f"{lane.kind} {lane.subject}" for lane in each.suspected_by)
-            text = f"A suspect of {some(list(others), 3)}" if each.suspected_by else "No alarm"
+            text = f"A suspect of {some(list(others), 3)}"
+            text = text if each.suspected_by else _NO_ALARM[watches[each.sensor].coverage]
             return link, "", "", "", "", text
         worst = each.own[0]
         kinds = ", ".join(f"{lane.count:,} {lane.kind.replace('_', ' ')}" for lane in each.own)
@@ -107,6 +117,17 @@ def _sensors(standings: Sequence[Standing], zone: tzinfo, seconds: float) -> Htm
     note = f"The worst {MOST_PLOTS:,} of {len(standings):,} sensors are listed."
     rows = [row(each) for each in standings[:MOST_PLOTS]]
     return join([_folded(columns, rows), _note_if(len(standings) > MOST_PLOTS, note)])
+
+
+def _watched(standings: Sequence[Standing], watches: Watches) -> Html:
+    """The least watched come first."""
+    names = sorted((s.sensor for s in standings), key=lambda n: watches[n].coverage == "watched")
+    rows = [
+        (name, watch.coverage, ", ".join(watch.checks), watch.least_faults)
+        for name, watch in ((name, watches[name]) for name in names[:MOST_PLOTS])
+    ]
+    columns = [("Sensor", "name"), ("Coverage", "tight"), ("Checks", "")]
+    return _folded([*columns, ("Smallest fault", "wide")], rows)
 
 
 def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:

@@ -58,8 +58,8 @@ function alarmMessage({ message, suspects, more_suspects: more }) {
   return [message, names && html("small", {}, `Suspects: ${names}`)];
 }
 
-function sensorHealth({ alarms, time }) {
-  if (!alarms.length) return time === null ? "not yet heard" : "healthy";
+function sensorHealth({ alarms, time, coverage }) {
+  if (!alarms.length) return time === null ? "not yet heard" : coverage === "watched" ? "healthy" : coverage;
   return alarms.map((alarm) => badge(alarm, words(alarm.kind) + (alarm.state === "shelved" ? ", shelved" : "")));
 }
 
@@ -89,7 +89,7 @@ const listings = [
     ({ state }) => state === "shelved" || state === "returned-unacknowledged",
   ),
   tableListing("sensors", "Find a sensor", "No sensor yet.", [
-    ["Sensor", "name", (sensor) => link(sensor.name)],
+    ["Sensor", "name", (sensor) => [link(sensor.name), html("small", {}, sensor.watch)]],
     ["Health", "tight", sensorHealth],
     ["Reading", "number", ({ value, unit }) => (value === null ? "–" : withUnit(spellReading(value), unit))],
     ["Time", "tight", (sensor) => when(sensor.time)],

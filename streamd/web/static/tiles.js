@@ -17,9 +17,9 @@ function alarmTile({ alarms, severity }) {
   return tile("Alarms", active ? `${count(active)} active` : "None", detail || "nothing to acknowledge", severity);
 }
 
-function sensorTile({ sensors: { total, heard, troubled } }) {
-  const doubts = [troubled && `${count(troubled)} in doubt`, heard < total && `${count(total - heard)} not yet heard`];
-  return tile("Sensors", count(total), doubts.filter(Boolean).join(", ") || (total ? "all healthy" : "none heard yet"));
+function sensorTile({ sensors: { total, heard, troubled, unwatched } }) {
+  const doubts = [troubled && `${count(troubled)} in doubt`, heard < total && `${count(total - heard)} not yet heard`, unwatched && `${count(unwatched)} unwatched`];
+  return tile("Sensors", count(total), doubts.filter(Boolean).join(", ") || (total ? "none in alarm" : "none heard yet"));
 }
 
 function sampleTile(summary) {

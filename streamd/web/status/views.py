@@ -40,6 +40,7 @@ class Views:
         engine, site = self._source.engine, self._source.site
         self._engine = weakref.ref(engine)
         self._loaded = time.time()
+        self._unwatched = 0, 0
         self._gauges = Gauges(site.config)
         layouts = ((name, model.layout()) for name, model in site.models.items())
         self.layouts: dict[str, Plain] = {name: layout for name, layout in layouts if layout}
@@ -65,6 +66,7 @@ class Views:
                 "total": len(engine.channels),
                 "heard": len(heard),
                 "troubled": len(troubled),
+                "unwatched": self._count_unwatched(),
             },
             "maps": [
                 {"model": model, "marks": concerns.marks(model, layout["sensors"])}
@@ -87,7 +89,9 @@ class Views:
 
         def row(name: str) -> Plain:
             own = [_health(alarm, name) for alarm in alarms.get(name, ())]
-            return {"name": name, "alarms": own} | _reading(channels[name])
+            watch = self._source.site.watches[name]
+            seen = {"coverage": watch.coverage, "watch": str(watch)}
+            return {"name": name, "alarms": own} | seen | _reading(channels[name])
 
         names = query.select(channels, str)
         names.sort(key=lambda name: 0 if name in alarms else 1 + bool(channels[name].window.times))
@@ -154,6 +158,14 @@ class Views:
             for name in wanted
             if name not in shown and channels[name].window.times
         ]
+
+    def _count_unwatched(self) -> int:
+        """They are counted again only when a wildcard has gained a match."""
+        channels, watches = self._source.engine.channels, self._source.site.watches
+        if self._unwatched[0] != len(channels):
+            count = sum(watches[name].coverage == "unwatched" for name in channels)
+            self._unwatched = len(channels), count
+        return self._unwatched[1]
 
     def _alarms(self) -> list[Alarm]:
         return [a for a in self._source.engine.board.alarms.values() if a.state != "normal"]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamd.survey import proposals
-from streamd.survey.proposals import sentinels
+from streamd.survey.codes import sentinels
 
 SECONDS = np.arange(5000) * 10.0
 TIMES = (SECONDS * 1e6).astype(np.int64)
