@@ -1,6 +1,6 @@
 """Every alarm of the site. Detectors that find the same thing share one alarm."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
 from itertools import count, islice
 
@@ -9,16 +9,19 @@ from streamd.alarms.commands import Command
 from streamd.alarms.conditions import Condition, Source
 from streamd.alarms.events import Event, LastSample, Withheld
 from streamd.alarms.finding import AlarmId, AlarmOutcome, Endings, Finding
-from streamd.alarms.states import SEVERITIES, Alarm
+from streamd.alarms.states import SEVERITIES, TRANSITIONS, Alarm
 from streamd.alarms.updates import AMOUNTS, RUNNING, is_outdated
+from streamd.alarms.work import Work, WorkPlan
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.core.errors import UserError
 from streamd.core.state import Changes, Saved
-from streamd.core.timebase import DAY, Micros, from_seconds
+from streamd.core.timebase import DAY, HOUR, Micros, from_seconds
 
 Announce = Callable[[AlarmId, Alarm | None], None]
 """Publishes an alarm, or withdraws it."""
-_OF_READINGS: tuple[AlarmKind, ...] = ("range", "stuck", "sensor_fault")
+Held = tuple[Source, AlarmId]
+"""A condition of one detector."""
+OF_READINGS: tuple[AlarmKind, ...] = ("range", "stuck", "sensor_fault")
 
 
 class AlarmBoard:
@@ -40,6 +43,7 @@ class AlarmBoard:
         self._last_sample = last_sample
         self._groupers: dict[str, grouping.Grouper] = {}
         """They are keyed by stepped model, and that of the sensors' own checks by no name."""
+        self.plan = WorkPlan(map(Work.restore, saved.take("work", "") or ()))
 
     def source(
         self, model: str, sensor: str, settings: AlarmSettings, *, intermittent: bool = False
@@ -109,14 +113,18 @@ class AlarmBoard:
         time: Micros,
         findings: Iterable[Finding],
         ended: Endings | None = None,
+        accepted: Collection[AlarmId] = (),
     ) -> None:
         """Take all that a detector finds at `time`. What it no longer lists has gone.
 
         The findings about one sensor's own readings come in order of importance. `ended` has the
-        outcome of those that have gone, where it is not `recovered`.
+        outcome of those that have gone, where it is not `recovered`. The detector has just been
+        told that those in `accepted` are normal.
         """
         if grouper := self._grouper(source):
             grouper.before_report(source, time)
+        if time <= self.plan.until:
+            findings = [each for each in findings if not self._is_planned(source, each, time)]
         if source.combines:
             findings = map(self._first_out, islice(findings, 1))
         found = {(finding.kind, finding.subject): finding for finding in findings}
@@ -124,6 +132,7 @@ class AlarmBoard:
             return
         for key, finding in found.items():
             condition = source.condition_for(finding, time)
+            condition.accepted = (condition.accepted or key in accepted) and not finding.proven
             # A signal model that has taken up a faulty level objects to the return from it.
             if source.combines and source.model and not condition.active:
                 condition.muted |= self._just_cleared(key, time)
@@ -146,6 +155,13 @@ class AlarmBoard:
         if grouper:
             grouper.after_report(time)
 
+    def _is_planned(self, source: Source, finding: Finding, time: Micros) -> bool:
+        """Work keeps a statistical alarm from being raised. One from before it stands."""
+        if finding.proven or source.name in self._holders.get((finding.kind, finding.subject), ()):
+            return False
+        works = self.plan.at(time)
+        return any(_is_part(work, finding.kind, finding.subject, source.model) for work in works)
+
     def _grouper(self, source: Source) -> grouping.Grouper | None:
         return self._groupers[_grouped_by(source)] if source.settings.group else None
 
@@ -167,9 +183,11 @@ class AlarmBoard:
     def free_subject(self, stem: str) -> str:
         """An ended event's name is used again, so that retained topics do not pile up."""
         keys: Iterable[AlarmId] = (("event", f"{stem}-{number}") for number in count(1))
+        taken = {name for each in self._groupers.values() for name in each.events}
         return next(
             key[1]
             for key in keys
+            if key[1] not in taken
             if key not in self.alarms or not (self.alarms[key].active or key in self._shelved)
         )
 
@@ -178,6 +196,7 @@ class AlarmBoard:
         alarm = self.alarms.setdefault(("event", subject), Alarm("event", subject, time, time))
         if not alarm.active:
             alarm.active, alarm.since, time = True, event.since, event.raised
+            alarm.user = alarm.note = ""
             alarm.apply("raise")
         elif (alarm.message, alarm.severity) == (finding.message, event.severity):
             return
@@ -194,28 +213,87 @@ class AlarmBoard:
 
         A stated `range` may be a process limit, so it always raises its own.
         """
-        standing = [kind for kind in _OF_READINGS if self._holders.get((kind, finding.subject))]
+        standing = [kind for kind in OF_READINGS if self._holders.get((kind, finding.subject))]
         if not standing or finding.kind in standing or (finding.kind == "range" and finding.proven):
             return finding
         return replace(finding, kind=standing[0])
 
     def _just_cleared(self, key: AlarmId, time: Micros) -> bool:
-        others = (self.alarms.get((kind, key[1])) for kind in _OF_READINGS if kind != key[0])
+        others = (self.alarms.get((kind, key[1])) for kind in OF_READINGS if kind != key[0])
         return any(alarm and not alarm.active and alarm.time == time for alarm in others)
 
-    def command(self, command: Command, now: Micros) -> None:
-        alarm = self.alarms.get(key := (command.kind, command.subject))
-        if alarm is None:
+    def named_by(self, command: Command) -> Alarm:
+        if (alarm := self.alarms.get(command.alarm)) is None:
             raise UserError(f"there is no {command.kind} alarm for {command.subject!r}")
+        return alarm
+
+    def command(self, command: Command, now: Micros) -> None:
+        """Acknowledge, shelve or unshelve."""
+        alarm, key = self.named_by(command), command.alarm
+        is_signed = bool(command.user or command.note)
+        is_news = is_signed and (alarm.user, alarm.note) != (command.user, command.note)
+        if is_signed or command.action == "shelve" or _is_changed_by(command, alarm):
+            alarm.user, alarm.note = command.user, command.note
         if command.action == "shelve":
             alarm.shelve(now + from_seconds(command.duration))
             self._shelved.add(key)
             self._publish(alarm, now)
-        elif command.action == "unshelve":
-            if key in self._shelved:
-                self._unshelve(key, now)
-        elif alarm.apply("acknowledge"):
+        elif command.action == "unshelve" and key in self._shelved:
+            self._unshelve(key, now)
+        elif (command.action == "acknowledge" and alarm.apply("acknowledge")) or is_news:
             self._publish(alarm, now)
+
+    def end(
+        self, key: AlarmId, outcome: AlarmOutcome, command: Command, time: Micros
+    ) -> list[Held]:
+        """Clear and acknowledge an alarm. Return the conditions that it stood for."""
+        alarm, held = self.alarms[key], self._conditions_of(key)
+        alarm.active, alarm.outcome = False, outcome
+        alarm.user, alarm.note = command.user, command.note
+        self._shelved.discard(key)
+        alarm.unshelve()
+        self._publish(alarm, time)
+        for source, each in held:
+            condition = source.conditions[each]
+            # Silence, rejections and a signal's step cannot be made normal, but have an end.
+            if (
+                outcome == "accepted"
+                and source.sensor
+                and (source.model or condition.finding.proven)
+            ):
+                condition.active, condition.muted = False, True
+            else:
+                del source.conditions[each]
+            del self._holders[each][source.name]
+            self._save_source(source)
+            if grouper := self._grouper(source):
+                grouper.forget(source.name, each, time)
+        return held
+
+    def _conditions_of(self, key: AlarmId) -> list[Held]:
+        if key[0] != "event":
+            return [(source, key) for source in self._holders.get(key, {}).values()]
+        groupers = self._groupers.values()
+        events = [each.events[key[1]] for each in groupers if key[1] in each.events]
+        members = (m for event in events for each in groupers for m in each.members_of(event))
+        return [(self._holders[each.alarm][each.source], each.alarm) for each in members]
+
+    def announce_work(self, work: Work, now: Micros) -> None:
+        self.plan.announce(work, now)
+        self._changes.put("work", "", [each.save() for each in self.plan.spans])
+
+    def withdraw_during(self, work: Work, command: Command, time: Micros) -> list[Held]:
+        """End the statistical alarms that work announced late has caused."""
+        held = []
+        for key, alarm in list(self.alarms.items()):
+            is_part = _is_part(work, alarm.kind, alarm.subject, alarm.model)
+            if alarm.kind == "event":
+                is_part = all(map(work.concerns, alarm.suspects))
+            # A detector of hourly means may date a fault to the start of its hour.
+            is_within = work.start - HOUR < alarm.began <= work.until and alarm.since >= work.start
+            if alarm.active and alarm.proven is False and is_part and is_within:
+                held += self.end(key, "withdrawn", command, time)
+        return held
 
     def expire_shelves(self, now: Micros) -> None:
         for key in sorted(self._shelved):
@@ -302,6 +380,16 @@ class AlarmBoard:
             self._changes.touch("conditions", source.name, source.save)
         else:
             self._changes.delete("conditions", source.name)
+
+
+def _is_part(work: Work, kind: AlarmKind, subject: str, model: str) -> bool:
+    return work.concerns(subject) if kind in OF_READINGS else model in work.models
+
+
+def _is_changed_by(command: Command, alarm: Alarm) -> bool:
+    if command.action == "unshelve":
+        return alarm.state == "shelved"
+    return (alarm.state, "acknowledge") in TRANSITIONS
 
 
 def _grouped_by(source: Source) -> str:

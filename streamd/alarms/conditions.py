@@ -10,6 +10,8 @@ from streamd.core.timebase import DAY, MINUTE, Micros, from_seconds
 
 _QUIET = 10
 _LONGEST_QUIET = 640
+_ACCEPTED_QUIET = 100
+"""An accepted condition has ended once it has stayed away for so many observations."""
 _SOON = 120 * MINUTE
 
 
@@ -51,6 +53,8 @@ class Condition:
     pause: Micros = 0
     muted: bool = False
     """It raises nothing, as it is only the end of a fault that had another alarm."""
+    accepted: bool = False
+    """It raises nothing, as an operator has accepted it and its model still finds it."""
     outcome: AlarmOutcome = "recovered"
     """Why it has gone. This is kept until the alarm clears, which an off delay puts off."""
 
@@ -60,7 +64,7 @@ class Condition:
 
     @property
     def _settled(self) -> bool:
-        return not self.active and self.quiet > 2 * self.clear_after + _QUIET
+        return not (self.active or self.accepted) and self.quiet > 2 * self.clear_after + _QUIET
 
     def forgotten(self, time: Micros, source: "Source") -> bool:
         memory = self._rule(source).longest_pause
@@ -76,9 +80,11 @@ class Condition:
         if self.present != (finding is not None):
             self.present, self.since = not self.present, time
         if finding is not None:
+            self.accepted &= set(finding.suspects) <= set(self.finding.suspects)
             self.finding, self.quiet, self.outcome = finding, 0, "recovered"
         else:
             self.quiet, self.muted = self.quiet + 1, False
+            self.accepted &= self.quiet < _ACCEPTED_QUIET
             if source.intermittent and settings.off_delay is None and self._is_held(time, source):
                 return
         due = self.due(settings)
@@ -103,7 +109,7 @@ class Condition:
 
     def due(self, settings: AlarmSettings) -> Micros | None:
         """Return when the running delay ends, if one is running."""
-        if self.present == self.active or self.muted:
+        if self.present == self.active or self.muted or self.accepted:
             return None
         delay = settings.on_delay if self.present else settings.off_delay
         return self.since + (self.clear_after * MINUTE if delay is None else from_seconds(delay))
@@ -149,6 +155,10 @@ class Source:
     @property
     def combines(self) -> bool:
         return self.intermittent and self.settings.combine
+
+    @property
+    def is_active(self) -> bool:
+        return any(each.active for each in self.conditions.values())
 
     def findings(self, but: AlarmKind | None = None) -> list[Finding]:
         """Return what was found at the last observation, apart from one kind."""

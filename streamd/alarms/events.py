@@ -66,6 +66,8 @@ class Event:
     """The alarms that its sensors had raised before it was seen to be an event."""
     recovered: Micros | None = None
     """Since when at least half of its sensors have been well."""
+    is_planned: bool = False
+    """It has no alarm yet, as all of its sensors are under work."""
 
     def add(self, member: Withheld) -> None:
         value = member.last.value if member.symptom == "value" else None

@@ -13,6 +13,7 @@ from streamd.alarms.conditions import Condition, Source
 from streamd.alarms.events import OF_KIND, Event, LastSample, Withheld
 from streamd.alarms.finding import AlarmId, AlarmOutcome, Finding
 from streamd.alarms.states import RANKS, SEVERITIES
+from streamd.alarms.work import WorkPlan
 from streamd.config.alarms import AlarmSettings
 from streamd.core.plain import Plain
 from streamd.core.state import Changes
@@ -29,6 +30,8 @@ _UNKNOWN = LastSample(0, None, 0)
 
 
 class Board(Protocol):
+    plan: WorkPlan
+
     def last_sample(self, sensor: str) -> LastSample: ...
     def release(self, member: Withheld, time: Micros) -> None: ...
     def free_subject(self, stem: str) -> str: ...
@@ -75,6 +78,26 @@ class Grouper:
 
     def withholds(self, source: str, key: AlarmId) -> bool:
         return (source, key) in self._withheld
+
+    def members_of(self, event: Event) -> list[Withheld]:
+        """Return what it withholds for an event of its own, or for one of the sensors' checks."""
+        return [
+            each
+            for each in self._withheld.values()
+            if each.event == event.subject or (not each.event and each.sensor in event.symptoms)
+        ]
+
+    def forget(self, source: str, key: AlarmId, time: Micros) -> None:
+        """Let go of a condition that an operator has ended, and of an event that it alone made."""
+        if (member := self._withheld.pop((source, key), None)) is None:
+            return
+        left = self._withheld.values()
+        if (event := self.events.get(member.event)) and all(m.event != member.event for m in left):
+            del self.events[member.event]
+            self._board.end_event(event, time, "withdrawn")
+        if member.sensor in self._spans and all(m.sensor != member.sensor for m in left):
+            self._spans[member.sensor] = (self._spans[member.sensor][0], time)
+        self._changes.touch(SECTION, self._model, self.save)
 
     def covers(self, sensor: str, time: Micros) -> bool:
         start, end = self._spans.get(sensor, (time + 1, None))
@@ -161,6 +184,8 @@ class Grouper:
             if not self._review(event, members[event.subject], time):
                 del self.events[event.subject]
                 self._board.end_event(event, time, outcome)
+            elif event.is_planned:
+                self._show(event, time)
         withheld = {member.sensor for member in self._withheld.values()}
         self._spans = {
             sensor: (start, None if sensor in withheld else time if end is None else end)
@@ -198,7 +223,18 @@ class Grouper:
             for member in new:
                 self._release(member, member.time)
         for event in grown.values():
-            self._board.show_event(event, self._model, time)
+            self._show(event, time)
+
+    def _show(self, event: Event, time: Micros) -> None:
+        """An event of sensors under work is raised only if it outlasts the work."""
+        if event.is_planned:
+            if (end := self._board.plan.end_for(event.symptoms, time)) is not None:
+                self._timer = min(self._timer or end + _TOGETHER, end + _TOGETHER)
+                return
+            if event.recovered is not None:
+                return
+            event.is_planned, event.raised = False, time
+        self._board.show_event(event, self._model, time)
 
     def _begun(self, member: Withheld) -> Event | None:
         """Return the event with which a condition began.
@@ -227,6 +263,7 @@ class Grouper:
             self._join(event, member)
         for member in self._alone:
             event.add(member)
+        event.is_planned = self._board.plan.end_for(event.symptoms, raised) is not None
         return event
 
     def _join(self, event: Event, member: Withheld) -> None:

@@ -1,11 +1,12 @@
 """The life of one alarm, after ISA-18.2."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Literal, get_args
 
 from streamd.alarms.finding import AlarmOutcome
 from streamd.config.alarms import AlarmKind, Severity
-from streamd.core.timebase import Micros, rfc3339
+from streamd.core.timebase import Micros, from_datetime, rfc3339
 
 State = Literal["normal", "unacknowledged", "acknowledged", "returned-unacknowledged", "shelved"]
 Event = Literal["raise", "clear", "acknowledge"]
@@ -59,10 +60,18 @@ class Alarm:
     """Why it last cleared."""
     described: Micros | None = None
     """The data's time of `message` and `details`. A command moves `time`, and leaves this."""
+    user: str = ""
+    note: str = ""
+    """These two are of the last command."""
 
     @property
     def location(self) -> str | None:
         return self.details.get("location")
+
+    @property
+    def began(self) -> Micros:
+        began = self.details.get("began")
+        return from_datetime(datetime.fromisoformat(began)) if began else self.since
 
     def apply(self, event: Event) -> bool:
         """Follow an event, and return whether it changed the state."""
@@ -91,6 +100,10 @@ class Alarm:
             "message": self.message,
             "suspects": self.suspects or None,
             "shelved_until": self.shelved_until and rfc3339(self.shelved_until),
+            "user": self.user or None,
+            "note": self.note or None,
         }
         extra = {key: value for key, value in self.details.items() if key not in body}
+        if self.proven is False:  # A detector that does not date a fault takes it to be new.
+            extra.setdefault("began", body["since"])
         return {key: value for key, value in (body | extra).items() if value is not None}

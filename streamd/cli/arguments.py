@@ -22,20 +22,9 @@ Until = Annotated[
 
 def moment_of(label: str, text: str, config: "Config") -> Micros:
     """Read a time. One that names no zone is in the config's."""
-    from streamd.ingest.times import parse_moment
-    from streamd.ingest.values import Unusable
+    from streamd.ingest.times import stated_moment
 
-    error = UserError(f"{label} {text}: expected a time such as 2026-01-31 or 2026-01-31T14:00")
-
-    def day_first() -> bool:
-        if config.day_first is None:
-            raise error
-        return config.day_first
-
-    try:
-        return parse_moment(text, config.timezone, day_first)[0]
-    except Unusable:
-        raise error from None
+    return stated_moment(label, text, config.timezone, config.day_first)
 
 
 def period_of(start: str | None, end: str | None, config: "Config") -> Period:

@@ -36,7 +36,8 @@ class Channel:
         self.held = None if is_code else Sample(sample.sensor, sample.latest, sample.value)
 
     def save(self) -> Plain:
-        return {
+        accepted = self.checks.save_accepted()
+        return ({"accepted": accepted} if accepted else {}) | {
             "times": self.window.times,
             "conditioner": self.conditioner.save(),
             "conversion": self.checks.settings.conversion,
@@ -52,6 +53,8 @@ class Channel:
         self.window.restore(record["times"])
         self.rejected.restore(record.get("rejected"))
         self.checks.restore(record["checks"])
+        if "accepted" in record and record["conversion"] == self.checks.settings.conversion:
+            self.checks.restore_accepted(record["accepted"])
         if record.get("conversion") != self.checks.settings.conversion:
             self.checks.value = record["held"] = record["range"] = None  # They were in other terms.
         elif "conditioner" in record:

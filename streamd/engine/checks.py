@@ -6,6 +6,7 @@ The jump of a steered sensor is raised one sample late, as its set point may be 
 """
 
 from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from math import inf
 from typing import Literal
 
@@ -14,7 +15,7 @@ from streamd.alarms.finding import Finding
 from streamd.config.alarms import AlarmSettings
 from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Plain
-from streamd.core.timebase import Micros, describe_duration, from_seconds
+from streamd.core.timebase import Micros, describe_duration, from_seconds, rfc3339
 from streamd.engine.clock import NEVER
 from streamd.estimators.straight import StraightRun
 
@@ -27,13 +28,26 @@ _RESPONSE = 4
 """A jump is put down to a set point that has changed within this many of the sensor's samples."""
 
 
+@dataclass(slots=True)
+class _Accepted:
+    """What operators have taken as normal, beyond the config's usual limits."""
+
+    usual: tuple[float, float] | None = None
+    stated: tuple[float, float] | None = None
+    """The config's `usual`, which that replaces."""
+    rests_at: float | None = None
+    is_straight: bool = False
+
+
 class SensorChecks:
     """A sensor's own limits, judged at its samples and, if it is held, by the clock too."""
 
     __slots__ = (
+        "_accepted",
         "_board",
         "_changed",
         "_checked",
+        "_farthest",
         "_highest",
         "_jump",
         "_jumped_from",
@@ -72,10 +86,10 @@ class SensorChecks:
         self.name, self.settings, self._board = name, settings, board
         self._of_value = board.source("", f"value/{name}", alarms, intermittent=not settings.hold)
         self._of_silence = board.source("", f"silence/{name}", alarms)
-        self._lowest, self._highest = settings.range or (-inf, inf)
-        if settings.usual:
-            self._lowest = max(self._lowest, settings.usual[0])
-            self._highest = min(self._highest, settings.usual[1])
+        self._accepted = _Accepted()
+        self._farthest: tuple[float, float] | None = None
+        """The least and the greatest reading outside `usual`, in its latest alarm."""
+        self._set_limits()
         self.statistical = bool(settings.usual or settings.usual_change or settings.straight_after)
         """Whether it has usual limits, of which `stuck_after` is then one."""
         self.is_unusual = False
@@ -100,12 +114,25 @@ class SensorChecks:
         """Why it is stale, if it is."""
         self.next_check: Micros | None = None
 
+    @property
+    def _usual(self) -> tuple[float, float] | None:
+        return self._accepted.usual or self.settings.usual
+
+    def _set_limits(self) -> None:
+        stated, usual = self.settings.range or (-inf, inf), self._usual or (-inf, inf)
+        self._lowest, self._highest = max(stated[0], usual[0]), min(stated[1], usual[1])
+
     def take(self, time: Micros, value: float, now: Micros) -> None:
         is_straight = False
         if self.statistical:
-            self._follow_change(time, value)
+            if self.time <= self._board.plan.until and self._is_under_work(time):
+                self.is_unusual, self._jumped_from, self._jump = False, None, None
+                self._changed = time
+            else:
+                self._follow_change(time, value)
             if self._line is not None:
                 is_straight = self._line.take(time, value) >= self._straight_after
+                self._accepted.is_straight &= is_straight
         if value != self.value:
             self.value, self._changed = value, time
         self.time = self._checked = time
@@ -121,8 +148,15 @@ class SensorChecks:
             or is_straight
         ):
             faults = self._faults_of_value()
+            if faults and faults[0].kind == "range" and not faults[0].proven:
+                known = self._farthest if self._of_value.is_active else None
+                self._farthest = min(value, *known or (value,)), max(value, *known or (value,))
             self.is_unusual = self.statistical and (bool(faults) or self._jumped_from is not None)
             self._board.report(self._of_value, time, faults)
+
+    def _is_under_work(self, time: Micros) -> bool:
+        """The change back at the end of work is a part of it."""
+        return any(self._board.plan.covers(self.name, each) for each in (self.time, time))
 
     def _follow_change(self, time: Micros, value: float) -> None:
         """Detect an abrupt change, which stays a fault until the reading moves again."""
@@ -150,6 +184,34 @@ class SensorChecks:
     def _was_steered(self, since: Micros) -> bool:
         others = map(self._steering, self.settings.steered_by)
         return any(other is not None and other._changed >= since for other in others)
+
+    def end_alarm(self, *, accept: bool) -> None:
+        """Take what is wrong with the readings as normal, or else as mended.
+
+        A usual limit moves past the farthest reading by half of the usual span, as the readings
+        will vary about their new level as they did about the old one.
+        """
+        accepted, stated, usual = self._accepted, self.settings.usual, self._usual
+        is_stuck = 0 < self._stuck_after <= self._checked - self._changed
+        if accept and stated and usual and self._farthest:
+            span, (least, most) = stated[1] - stated[0], self._farthest
+            accepted.usual = (
+                usual[0] if least >= usual[0] else least - _margin(span, stated[0] - least),
+                usual[1] if most <= usual[1] else most + _margin(span, most - stated[1]),
+            )
+            accepted.stated = stated
+            self._set_limits()
+        if accept and is_stuck and self.statistical:
+            accepted.rests_at = self.value
+        elif is_stuck and self.statistical:
+            self._changed = self._checked
+        if self._line is not None and self._line.length >= self._straight_after:
+            accepted.is_straight = accept
+            if not accept:
+                self._line = StraightRun(
+                    self.settings.straight_within or 0.0, self.settings.rests_at
+                )
+        self.is_unusual, self._jumped_from, self._jump, self._farthest = False, None, None, None
 
     def fall_silent(self, time: Micros, cause: Silence = "overdue") -> None:
         self.silent = cause
@@ -207,17 +269,23 @@ class SensorChecks:
         if value is None:
             return []
         unit, faults = f" {settings.unit or ''}".rstrip(), []
-        for limits, proven in ((settings.range, True), (settings.usual, False)):
+        for limits, proven in ((settings.range, True), (self._usual, False)):
             if limits and not limits[0] <= value <= limits[1]:
                 span = f"{'range' if proven else 'usual range'} of {limits[0]:g} to {limits[1]:g}"
                 text = f"{name} reads {value:.6g}{unit}, outside its {span}{unit}"
                 faults.append(Finding("range", name, text, proven=proven))
                 break
-        if 0 < self._stuck_after <= self._checked - self._changed and value != settings.rests_at:
+        rests = value in (settings.rests_at, self._accepted.rests_at)
+        if 0 < self._stuck_after <= self._checked - self._changed and not rests:
             duration = describe_duration(settings.stuck_after or 0)
             text = f"{name} has read {value:.6g}{unit} for {duration}"
-            faults.append(Finding("stuck", name, text, proven=not self.statistical))
-        elif self._line is not None and self._line.length >= self._straight_after:
+            details = {"began": rfc3339(self._changed)} if self.statistical else {}
+            faults.append(Finding("stuck", name, text, (), details, proven=not self.statistical))
+        elif (
+            self._line is not None
+            and self._line.length >= self._straight_after
+            and not (self._accepted.is_straight or value == self._accepted.rests_at)
+        ):
             duration = describe_duration(settings.straight_after or 0)
             text = (
                 f"{name} has kept to a straight line for {duration}, with none of its usual noise"
@@ -239,6 +307,22 @@ class SensorChecks:
             return (*state, *jumps, {"jump": self._jump, "line": self._line and self._line.save()})
         return (*state, *jumps) if self.settings.usual_change else state
 
+    def save_accepted(self) -> Plain:
+        if self._farthest is None and self._accepted == _Accepted():
+            return None
+        return asdict(self._accepted) | {"farthest": self._farthest}
+
+    def restore_accepted(self, saved: Plain) -> None:
+        """An edit of `usual` replaces the limits that were accepted."""
+        self._farthest = saved["farthest"] and tuple(saved["farthest"])
+        self._accepted = _Accepted(rests_at=saved["rests_at"], is_straight=saved["is_straight"])
+        if saved["usual"] and _limits(saved["stated"]) == self.settings.usual:
+            self._accepted.stated, self._accepted.usual = (
+                self.settings.usual,
+                _limits(saved["usual"]),
+            )
+        self._set_limits()
+
     def restore(self, state: Plain) -> None:
         self.time, self.value, self._changed, self._checked, self.heard, self.silent = state[:6]
         if self.settings.usual_change and state[6:]:
@@ -250,6 +334,15 @@ class SensorChecks:
                 self._jump = more["jump"] and tuple(more["jump"])
             if self._line is not None:
                 self._line.restore(more["line"])
+
+
+def _margin(span: float, excess: float) -> float:
+    return (span if span < inf else excess) / 2
+
+
+def _limits(saved: Plain) -> tuple[float, float]:
+    """An infinite end is saved as null."""
+    return -inf if saved[0] is None else saved[0], inf if saved[1] is None else saved[1]
 
 
 def _first(*times: Micros | None) -> Micros | None:

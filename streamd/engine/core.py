@@ -21,7 +21,8 @@ from streamd.engine.checks import SensorChecks
 from streamd.engine.clock import NEVER, EventClock
 from streamd.engine.counters import Increment
 from streamd.engine.events import Event
-from streamd.engine.messages import Message, topic_of
+from streamd.engine.messages import Body, Message, topic_of
+from streamd.engine.operators import Operators
 from streamd.engine.rejected import RejectionMonitor
 from streamd.engine.signals import SignalRunner
 from streamd.engine.staleness import StalenessMonitor
@@ -70,6 +71,9 @@ class Engine:
                 entry = (name, settings, settings.alarms.over(config.alarms))
                 for sensor in settings.sensors:
                     self._signals.setdefault(sensor, []).append(entry)
+        self._operators = Operators(
+            config, self.board, self.channels, self.runners, self._staleness, self._touched
+        )
         self._backfill = Backfill(saved, self._changes)
         self._restore(saved)
         if self._backfill.is_open:
@@ -200,9 +204,9 @@ class Engine:
             }
             calls[name](*arguments)
 
-    def obey(self, command: Command, now: Micros) -> None:
-        """Raises UserError if the command is refused."""
-        self.board.command(command, now)
+    def obey(self, command: Command, now: Micros) -> Body:
+        """Return how work was understood. Raises UserError, with the reason, if it is refused."""
+        return self._operators.obey(command, now)
 
     def expire_shelves(self, now: Micros) -> None:
         self.board.expire_shelves(now)

@@ -30,6 +30,8 @@ class SignalRunner:
     def step(
         self, time: Micros, value: float, age: float, is_code: bool, messages: list[Message]
     ) -> None:
+        if self._board.plan.spans:
+            self.signal.forget_if_under(self._board.plan)
         body = self.signal.step(time, value, age, is_code)
         messages.append((self._topic, body))
         if body["excluded"] and "value" in body["values"][self.signal.sensor]:

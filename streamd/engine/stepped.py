@@ -11,15 +11,16 @@ from typing import Any
 import orjson
 
 from streamd.alarms.board import AlarmBoard
+from streamd.alarms.finding import AlarmId, AlarmOutcome
 from streamd.config.model import SteppedSettings
 from streamd.config.settings import Config
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.state import Changes, Saved
-from streamd.core.timebase import rfc3339
+from streamd.core.timebase import from_seconds, rfc3339
 from streamd.engine.frames import Framer
 from streamd.engine.messages import Message, topic_of
-from streamd.engine.steps import Job, JobResult
-from streamd.models.base import Frame, Model, Reading
+from streamd.engine.steps import Job, JobResult, Step
+from streamd.models.base import Frame, Model, Order, Reading
 
 _FRAMES_PER_JOB = 500
 _NOT_THE_PLANT = {"alarms", "lateness", "max_gap"}
@@ -36,7 +37,10 @@ class SteppedRunner:
         self.name = name
         self.topic = topic_of(config.mqtt.prefix, "estimate", name)
         self.framer = Framer(config, settings, model.sensors)
+        self.sensors = tuple(model.sensors)
         self.pending: deque[Frame] = deque()
+        self._orders: list[Order] = []
+        """These wait for the next step to close."""
         self._step = settings.step
         self._board = board
         self._source = board.source(name, "", settings.alarms.over(config.alarms))
@@ -62,6 +66,7 @@ class SteppedRunner:
                 self._state, self._missed = orjson.dumps(record["state"]), record["missed"]
             else:
                 self._board.start_afresh(self._source)
+        self._orders = list(map(_restore_order, saved.take("orders", self.name) or ()))
         record = saved.take("steps", self.name)
         if record and record["step"] == self._step:
             kept = self.framer.restore(record)
@@ -71,13 +76,24 @@ class SteppedRunner:
         self._changes.touch("model", self.name, self._save_model)
         self._changes.touch("steps", self.name, self._save_steps)
 
+    def order(self, order: Order) -> None:
+        if order not in self._orders:
+            self._orders.append(order)
+            self._changes.put("orders", self.name, [tuple(each) for each in self._orders])
+
     def close_steps(self, *, everything: bool = False, changed: bool = True) -> None:
         """Queue the steps that have closed. `changed` says that the open ones took a sample."""
         frames = self.framer.close(everything=everything)
         if frames or changed:
             self._changes.touch("steps", self.name, self._save_steps)
-        self.pending.extend(frames)
         for frame in frames:
+            step = from_seconds(self._step)
+            under_work = self._board.plan.among(self.framer.sensors, frame.time, step)
+            if under_work or self._orders:
+                frame = replace(frame, under_work=under_work, orders=tuple(self._orders))
+                self._orders.clear()
+                self._changes.delete("orders", self.name)
+            self.pending.append(frame)
             self._changes.put("frame", f"{self.name}/{frame.time}", _save_frame(frame))
 
     def job(self) -> Job:
@@ -90,17 +106,28 @@ class SteppedRunner:
             return
         if not self.pending or self.pending[0].time != job.frames[0].time:
             return
+        untold = [*(order for frame in self.pending for order in frame.orders), *self._orders]
         for step in outcome.steps:
-            self.pending.popleft()
+            told = self.pending.popleft().orders
+            del untold[: len(told)]
             self._changes.delete("frame", f"{self.name}/{step.time}")
             self._seq += 1
             head = {"model": self.name, "time": rfc3339(step.time), "seq": self._seq}
             messages.append((self.topic, head | step.fields))
-            # A failed step says nothing about the plant, so the model's other alarms stand.
-            standing = self._source.findings(but="model_error") if step.failure else ()
-            self._board.report(self._source, step.time, (*step.findings, *standing), step.ended)
+            self._report(step, told, {order.alarm for order in untold})
         self._state, self._missed = outcome.state, outcome.missed
         self._changes.touch("model", self.name, self._save_model)
+
+    def _report(self, step: Step, told: tuple[Order, ...], untold: set[AlarmId | None]) -> None:
+        """The alarms in `untold` have been ended by an operator, which this step did not know."""
+        found = [f for f in step.findings if f.proven or (f.kind, f.subject) not in untold]
+        if step.failure:  # It says nothing about the plant, so the model's other alarms stand.
+            found += self._source.findings(but="model_error")
+        ended: dict[AlarmId, AlarmOutcome] = {}
+        if any(order.action == "work" for order in told):
+            ended = dict.fromkeys(self._source.conditions, "withdrawn")
+        accepted = [order.alarm for order in told if order.alarm and order.action == "accept"]
+        self._board.report(self._source, step.time, found, {**ended, **step.ended}, accepted)
 
     def _save_model(self) -> Plain:
         return {
@@ -123,7 +150,19 @@ class SteppedRunner:
             if name in readings:
                 spread = _or(least, -math.inf), _or(most, math.inf)
                 readings[name] = replace(readings[name], spread=spread)
-        return Frame(record["time"], readings, record["skipped"], record.get("uncertain", False))
+        return Frame(
+            record["time"],
+            readings,
+            record["skipped"],
+            record.get("uncertain", False),
+            frozenset(record.get("work", ())),
+            tuple(map(_restore_order, record.get("orders", ()))),
+        )
+
+
+def _restore_order(record: Plain) -> Order:
+    action, alarm, sensors, start, until = record
+    return Order(action, alarm and tuple(alarm), tuple(sensors), start, until)
 
 
 def _save_frame(frame: Frame) -> Plain:
@@ -136,6 +175,8 @@ def _save_frame(frame: Frame) -> Plain:
         "readings": readings,
         "spreads": spreads,
     }
+    if frame.under_work or frame.orders:
+        record |= {"work": sorted(frame.under_work), "orders": [tuple(o) for o in frame.orders]}
     return record | {"uncertain": True} if frame.is_uncertain else record
 
 

@@ -56,9 +56,14 @@ def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
     for frame in job.frames:
         started = perf_counter()
         try:
+            for order in frame.orders:
+                if order.alarm:
+                    model.end_alarm(order.alarm, accept=order.action == "accept")
+                else:
+                    model.forget_work(order.sensors, order.start, order.until)
             result = model.step(replace(frame, skipped=frame.skipped + missed))
             is_partial = len(frame.readings) < len(set(model.sensors))
-            if result.quality == "good" and (is_partial or frame.is_uncertain):
+            if result.quality == "good" and (is_partial or frame.is_uncertain or frame.under_work):
                 result = replace(result, quality="uncertain")
             fields = result_fields(result)
             # What cannot be published must fail here, where it is this model's problem alone.

@@ -9,6 +9,7 @@ from streamd.core.timebase import Micros, rfc3339
 from streamd.engine.clock import NEVER
 from streamd.engine.core import Engine
 from streamd.engine.events import rejection_row, sample_row
+from streamd.engine.messages import Body
 from streamd.history.batch import REJECTION, Batch
 from streamd.ingest.samples import Input, Sample
 from streamd.site import Site
@@ -69,15 +70,17 @@ class RecordedEngine(Engine):
         if len(self.messages) > before:
             self.batch.add_event("shelves", (now,))
 
-    def obey(self, command: Command, now: Micros) -> None:
+    def obey(self, command: Command, now: Micros) -> Body:
         fields = command.model_dump(mode="json", by_alias=True, exclude_unset=True)
         body = fields | {"received": rfc3339(now)}
         time = now if self.data_time == NEVER else self.data_time
         alarm = (fields.get("kind", ""), fields.get("subject", ""))
         self.batch.journal.append((time, "command", *alarm, body))
         try:
-            super().obey(command, now)
+            understood = super().obey(command, now)
         except UserError as error:
             body["refused"] = str(error)
             raise
         self.batch.add_event("command", (fields, now))
+        body |= understood
+        return understood

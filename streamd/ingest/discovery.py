@@ -39,7 +39,7 @@ _READINGS_AND_TIMES = re.compile(
     rb'(?i)"[\d:.TZ +-]{19,}+"|("[^"]*id"\s*+:\s*+\d++|"(?:[^"\\]++|\\.)*+")|-?\d[\d.e+-]*+'
 )
 _STATUS_KEYS = {"online", "version", "time"}
-_OWN_LEVELS = ("status", "estimate/", "alarm/", "value/", "lower/", "upper/", "active/")
+_OWN_LEVELS = ("status", "answer", "estimate/", "alarm/", "value/", "lower/", "upper/", "active/")
 _POINT_LABELS = ("Quality", "quality", "DataType")
 _SPARKPLUG_LABELS = ("bdSeq", "Node Control/", "Device Control/", "Properties/")
 _SPARKPLUG_DATA = {"NBIRTH": "NDATA", "NDATA": "NDATA", "DBIRTH": "DDATA", "DDATA": "DDATA"}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
 
+from streamd.core.errors import UserError
 from streamd.core.timebase import DAY, HOUR, SECOND, Micros
 from streamd.ingest.samples import Reason
 from streamd.ingest.values import PADDING, Unusable, show
@@ -84,6 +85,23 @@ def parse_moment(text: str, zone: tzinfo, day_first: DayFirst) -> tuple[Micros, 
     if not -LATEST < wall < LATEST:
         raise Unusable(Reason.BAD_TIME, f"{show(text)} is too far from the present")
     return localize(wall, zone) if offset is None else (wall - offset, wall - offset)
+
+
+def stated_moment(label: str, text: str, zone: tzinfo, day_first: bool | None) -> Micros:
+    """Read a time that a user gives, as a date or as seconds since 1970. Raises UserError."""
+    error = UserError(f"{label} {text}: expected a time such as 2026-01-31 or 2026-01-31T14:00")
+
+    def is_day_first() -> bool:
+        if day_first is None:
+            raise error
+        return day_first
+
+    try:
+        if re.fullmatch(r"1\d{9}(\.\d+)?", text):
+            return from_epoch(float(text))
+        return parse_moment(text, zone, is_day_first)[0]
+    except Unusable:
+        raise error from None
 
 
 def has_zone(text: str) -> bool:

@@ -3,11 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from streamd.alarms.finding import Endings, Finding
+from streamd.alarms.finding import AlarmId, Endings, Finding
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.core.errors import Problem
 from streamd.core.intervals import steady_sigma
@@ -43,6 +43,16 @@ class Reading:
         return sensor.steady_at(self.value, is_centred=is_centred)
 
 
+class Order(NamedTuple):
+    """What an operator has said of an alarm, or of work on some sensors that has begun."""
+
+    action: Literal["accept", "repaired", "work"]
+    alarm: AlarmId | None
+    sensors: tuple[str, ...] = ()
+    start: Micros = 0
+    until: Micros = 0
+
+
 @dataclass(frozen=True, slots=True)
 class Frame:
     """One closed step. A sensor that is missing has no entry in `readings`."""
@@ -53,6 +63,17 @@ class Frame:
     """Steps since the previous frame that the model never saw. Nothing is known about them."""
     is_uncertain: bool = False
     """Whether a reading is outside its `range`, or is of a total that may have dropped out."""
+    under_work: frozenset[str] = frozenset()
+    """No statistical test may judge these sensors' readings, and nothing may learn from them."""
+    orders: tuple[Order, ...] = ()
+    """The engine gives these to the model just before the step."""
+
+    def outside_work(self) -> "Frame":
+        """Return the frame without the readings that are under work."""
+        if not self.under_work:
+            return self
+        readings = {n: each for n, each in self.readings.items() if n not in self.under_work}
+        return replace(self, readings=readings)
 
 
 @dataclass(slots=True)  # A step may make thousands, and a frozen one takes five times as long.
@@ -129,6 +150,18 @@ class Model(ABC):
 
     @abstractmethod
     def restore(self, state: Plain) -> None: ...
+
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        """End a statistical alarm. What it saw becomes normal, or else has been repaired.
+
+        The alarm may be another detector's, on one of its sensors. If the next step still finds
+        an accepted condition, that raises nothing while it lasts.
+        """
+        return
+
+    def forget_work(self, sensors: Sequence[str], start: Micros, until: Micros) -> None:
+        """Undo what it can of the steps that it has taken in work that is announced late."""
+        return
 
     def warnings(self) -> Sequence[Problem]:
         """Return what is valid but will disappoint, with paths relative to the model's section."""

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from streamd.alarms.finding import Finding
+from streamd.alarms.work import WorkPlan
 from streamd.config.model import ModelSettings
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.config.values import NonNegative, SensorGroup
@@ -157,6 +158,12 @@ class Signal:
         self.seq, facts, tracker = state
         if facts == self._facts:
             self._tracker.restore(tracker)
+
+    def forget_if_under(self, plan: WorkPlan) -> None:
+        """A reading taken in planned work is no evidence against the next, unless it proves it."""
+        time = self._tracker.time
+        if not self._bounded and time is not None and plan.covers(self.sensor, time):
+            self._tracker.time = None
 
     def forget_if_out_of_range(self) -> None:
         """Start afresh if the saved level may be that of an error code."""

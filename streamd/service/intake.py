@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from paho.mqtt.client import MQTTMessage
 
-from streamd.alarms.commands import parse_command
+from streamd.alarms.commands import answer_to, parse_command
 from streamd.config.source import SPARKPLUG
 from streamd.core.errors import UserError
 from streamd.core.timebase import SECOND, Micros
@@ -106,7 +106,8 @@ class Intake:
                 continue  # It can no longer be acknowledged, so the broker sends it again.
             topic, retained = message.topic, bool(message.retain)
             if topic == commands:
-                self._obey(message)
+                if message.payload:
+                    self._obey(bytes(message.payload), retained)
             elif topic.startswith(SPARKPLUG) == sparkplug:  # A wildcard brings a second copy.
                 inputs = self.router.decode(topic, bytes(message.payload), retained, arrival)
                 if sent_after is not None:
@@ -129,18 +130,22 @@ class Intake:
         engine.samples = 0
         engine.rejections.clear()
 
-    def _obey(self, message: MQTTMessage) -> None:
-        if not message.payload:
-            return
+    def _obey(self, payload: bytes, retained: bool = False) -> str | None:
+        """Answer a command, and return why it is refused, if it is."""
+        engine, now, reason = self._ledger.engine, wall_clock(), None
         try:
-            if message.retain:
+            if retained:
                 raise UserError("it is retained, and would be obeyed again at every start")
-            command = parse_command(bytes(message.payload))
-            self._ledger.engine.obey(command, wall_clock())
+            command = parse_command(payload)
+            engine.obey(command, now)
         except UserError as error:
-            self._throttle.warn("command", "command ignored", reason=str(error)[:500])
+            reason = str(error)
+            self._throttle.warn("command", "command ignored", reason=reason[:500])
         else:
             log.info("command", action=command.action, kind=command.kind, subject=command.subject)
+        topic = f"{engine.config.mqtt.prefix}/answer"
+        engine.messages.append((topic, answer_to(payload, reason, now)))
+        return reason
 
 
 def _aged(item: Input, arrival: Micros, sent_after: Micros) -> Input:

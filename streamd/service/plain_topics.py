@@ -41,6 +41,8 @@ class PlainTopics:
 
 
 def _bare_values(prefix: str, body: Body) -> dict[str, bytes]:
+    if "obeyed" in body:
+        return {}
     if "values" not in body:
         flag = body["active"] and body["state"] != "shelved"
         return {topic_of(prefix, "active", body["kind"], body["subject"]): b"%d" % flag}

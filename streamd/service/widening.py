@@ -68,5 +68,5 @@ def _any_first_level(levels: list[str]) -> Iterator[list[str]]:
 
 def _reaches(topic_filter: str, prefix: str) -> bool:
     """Whether a filter matches the status, the commands, or any topic of a result."""
-    own = ("status", "command", "estimate/#", "alarm/#")
+    own = ("status", "command", "answer", "estimate/#", "alarm/#")
     return any(len(disjoint([topic_filter, f"{prefix}/{each}"])) == 1 for each in own)

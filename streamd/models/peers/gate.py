@@ -1,4 +1,4 @@
-"""Setting aside the readings that a sensor's own checks raise an alarm for, or that work spoils."""
+"""Setting aside the readings that a sensor's own checks raise an alarm for."""
 
 import math
 from collections.abc import Sequence
@@ -34,11 +34,6 @@ class Gate:
         ]
         self._last: list[float | None] = [None] * len(sensors)
         self._changed = [0] * len(sensors)
-        self._work: list[tuple[int, Micros, Micros]] = []
-
-    def suspend(self, places: Sequence[int], start: Micros, until: Micros) -> None:
-        """Admit no reading of these sensors in a span of time."""
-        self._work += [(place, start, until) for place in places]
 
     def admit(self, time: Micros, measured: list[float]) -> Floats | None:
         """Return the readings, with NaN for those that are set aside. None if all are."""
@@ -54,15 +49,11 @@ class Gate:
         for place, run, patience in self._lines:
             if not math.isnan(value := measured[place]) and run.take(time, value) >= patience:
                 readings[place] = math.nan
-        if self._work:
-            self._work = [each for each in self._work if time <= each[2]]
-            for place in (place for place, start, _ in self._work if start <= time):
-                readings[place] = math.nan
         return None if all(map(math.isnan, readings)) else np.array(readings)
 
     def save(self) -> Plain:
         lines = {str(place): run.save() for place, run, _ in self._lines}
-        more = [{"lines": lines, "work": self._work.copy()}] if lines or self._work else []
+        more = [{"lines": lines}] if lines else []
         return [self._last.copy(), self._changed.copy(), *more]
 
     def restore(self, state: Plain) -> None:
@@ -70,6 +61,5 @@ class Gate:
         last, changed, *rest = state
         self._last[: len(last)], self._changed[: len(changed)] = last, changed
         for more in rest:
-            self._work = [(place, start, until) for place, start, until in more["work"]]
             for place, run, _ in self._lines:
                 run.restore(more["lines"].get(str(place)))

@@ -1,7 +1,7 @@
 """The `peers` kind: readings in, and reconciled values, stand-ins and named faults out."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -98,7 +98,11 @@ class PeersModel(Model):
             return StepResult({}, "bad")
         found = map(frame.readings.get, names)
         measured = [math.nan if each is None else each.value for each in found]
-        readings = self._gate.admit(frame.time, measured)
+        judged = measured
+        if frame.under_work:
+            pairs = zip(names, measured, strict=True)
+            judged = [math.nan if name in frame.under_work else value for name, value in pairs]
+        readings = self._gate.admit(frame.time, judged)
         clock = local_clock(frame.time, self._context.timezone)
         row = np.full(len(names), np.nan) if readings is None else readings
         aside = self._test_daily(frame.time, row)
@@ -145,9 +149,7 @@ class PeersModel(Model):
         if alarm == ("inconsistent", self._context.name):
             daily.start_afresh(daily.unexplained)
 
-    def announce_work(self, sensors: Collection[str], start: Micros, until: Micros) -> None:
-        """Neither judge nor learn from these sensors in a span of time, which may have begun."""
-        self._gate.suspend([i for i, n in enumerate(self._names) if n in sensors], start, until)
+    def forget_work(self, sensors: Sequence[str], start: Micros, until: Micros) -> None:
         if (daily := self._group.daily) is not None:
             for column, name in enumerate(self._group.daily_names):
                 if name in sensors:

@@ -1,6 +1,7 @@
 """The daily test, on simulated plants whose ties are loose, curved or steered."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -215,8 +216,12 @@ def test_an_alarm_that_is_ended_returns_only_if_a_repair_has_failed(model, accep
 def test_work_raises_nothing_though_it_is_announced_late(model):
     columns = spoilt(LOOSE, ONSET, 36 * DAY, b=3)
     play(model, columns, PAST, ONSET + 5)
-    model.announce_work(["b"], time_of(ONSET), time_of(36 * DAY))
-    results = run_with_restarts(model, frames(columns, ONSET + 5, 38 * DAY))
+    model.forget_work(["b"], time_of(ONSET), until := time_of(36 * DAY))
+    later = [
+        replace(frame, under_work=frozenset("b" if frame.time <= until else ""))
+        for frame in frames(columns, ONSET + 5, 38 * DAY)
+    ]
+    results = run_with_restarts(model, later)
     assert alarmed(results) == set()
     assert (results[10].excluded, results[-1].excluded) == (("b",), ())
 
