@@ -21,7 +21,7 @@ services:
     stop_grace_period: 30s
     environment:
       STREAMD_MQTT_PASSWORD: ${STREAMD_MQTT_PASSWORD:?set it in deploy/.env}
-    # The status page has no login.
+    # The status page can be read with no login.
     ports: ["${STATUS_ADDRESS:-127.0.0.1}:9480:9480"]
     volumes:
       - ./streamd:/etc/streamd:ro

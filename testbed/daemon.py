@@ -88,7 +88,7 @@ class Daemon:
         """Write the config, pointed at our broker and port."""
         config = yaml.load(textwrap.dedent(text), yaml.BaseLoader)
         config["mqtt"] = config.get("mqtt", {}) | {"url": self._url}
-        config["http"] = {"listen": f"127.0.0.1:{self.port}"}
+        config["http"] = config.get("http", {}) | {"listen": f"127.0.0.1:{self.port}"}
         config["state_dir"] = "state"
         self.config.write_text(yaml.safe_dump(config, sort_keys=False))
 

@@ -179,6 +179,8 @@ class HttpSettings(Settings):
     """Address of /metrics, /healthz, /readyz and the status page."""
     public_url: Annotated[str, AfterValidator(_public_url)] | None = None
     """Where people reach the status page, for the links in notifications. Default: `listen`."""
+    operators_file: LocalPath | None = None
+    """Who may log in and act on alarms, from `htpasswd -B`. Without it the page only reads."""
 
     @property
     def address(self) -> tuple[str, int]:

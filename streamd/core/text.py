@@ -1,9 +1,11 @@
 """Names, units and messages come from files and from the broker. Wherever shown, they stay text."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import lru_cache
-from math import isnan
+from math import isfinite, isnan
+from typing import Any
 
 # Control characters, the marks that reorder or break a line, and bytes that could not be decoded.
 _BEYOND_JSON = "\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff"
@@ -34,6 +36,23 @@ def counted(count: int, noun: str) -> str:
 def rounded(number: float, digits: int = 2) -> float:
     """Round to some significant digits. The format `g` then spells 110, and not 1.1e+02."""
     return float(f"{number:.{digits}g}")
+
+
+def spell_amount(amount: Mapping[str, Any] | None) -> str | None:
+    """Spell an alarm's `size`, `bias` or the like. The ends of an interval are rounded outward."""
+    if not amount:
+        return None
+    if amount.get("value") is not None:
+        text = f"{amount['value']:.6g}"
+        text += f" ± {amount['sigma']:.2g}" if amount.get("sigma") else ""
+    else:
+        ends = (("at least", "lower", ROUND_FLOOR), ("at most", "upper", ROUND_CEILING))
+        text = " and ".join(
+            f"{word} {float(Context(6, way).create_decimal(str(end))):.6g}"
+            for word, key, way in ends
+            if (end := amount.get(key)) is not None and isfinite(end)
+        )
+    return text and f"{text} {amount.get('unit') or ''}".rstrip()
 
 
 def csv_row(cells: Iterable[str | float | None]) -> str:

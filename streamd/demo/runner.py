@@ -1,6 +1,7 @@
 """The demo: the simulated town publishes to a real broker, and a real daemon watches it."""
 
 import asyncio
+import secrets
 import signal
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import bcrypt
 import yaml
 
 from streamd.config.document import read_document
@@ -55,19 +57,23 @@ async def _show(duration: float, pace: float, listen: str | None) -> None:
         start = time.time_ns() // 1000 // DAY * DAY
         url, listen = f"mqtt://{HOST}:{port}", listen or f"{HOST}:{free_port(_STATUS_PORT)}"
         config = _town_config(start, url, listen)
+        password, operators = secrets.token_hex(4), folder / "operators.htpasswd"
+        operators.write_bytes(b"demo:" + bcrypt.hashpw(password.encode(), bcrypt.gensalt(5)))
+        config["http"]["operators_file"] = operators.name
         path = folder / "town.yaml"
         path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
         command = [sys.executable, "-m", "streamd", "run", str(path)]
         daemon = stack.enter_context(child("the daemon", command, folder / "daemon.log"))
 
         print(f"Broker ({name}): {url}\nStatus page: http://{listen}/\nConfig: {path}")
+        print(f"To act on an alarm from its page, log in as demo with the password {password}")
         print("Ctrl-C ends the demo.", flush=True)
         async with Client(MqttSettings(url=url)).connected() as client:
             await client.subscribe("#")
             while await _next(client, daemon, 0.2, None) != "status":
                 pass
             topics = {sensor: settings["topic"] for sensor, settings in config["sensors"].items()}
-            with Screen() as screen, closing(simulate(start)) as town:
+            with Screen(f"http://{listen}/") as screen, closing(simulate(start)) as town:
                 await _play(client, daemon, screen, topics, town, pace, duration)
 
 

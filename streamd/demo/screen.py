@@ -11,16 +11,18 @@ from rich.text import Text
 from streamd.core.timebase import rfc3339
 from streamd.demo.plant import Snapshot
 from streamd.engine.messages import Body
+from streamd.web.relations import alarm_path
 
 _ROWS = {True: 3, False: 5}
 """How many variables to show, by whether a sensor measures them."""
-_EVENTS = 6
+_EVENTS = 8
 
 
 class Screen:
     """A table that is redrawn on a terminal, and plain lines anywhere else."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: str) -> None:
+        self._address = address
         self.has_estimate = False
         """Whether the daemon has answered the town's latest hour."""
         self._console = Console(highlight=False, markup=False)
@@ -56,6 +58,9 @@ class Screen:
             basis = "proved" if body["proven"] else "statistical"
             detail = f" ({basis}): {body['message']}" if body["active"] else ""
             self._tell(body["time"], f"{word} {body['kind']}/{body['subject']}{detail}", style)
+            if body["active"]:
+                page = self._address + alarm_path(body["kind"], body["subject"])
+                self._tell(body["time"], f"Its page: {page}", "")
         elif "values" in body and self._plant and body["time"] == rfc3339(self._plant.time):
             self.has_estimate = True
             self._show_estimate(body, self._plant.truth, self._plant.is_faulty)

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from streamd.core.errors import UserError
-from streamd.core.timebase import ALWAYS, rfc3339
+from streamd.core.plain import Plain
+from streamd.core.timebase import ALWAYS, Micros, rfc3339
 from streamd.engine.core import Engine
 from streamd.engine.events import Arrival, Event
 from streamd.engine.messages import Message
@@ -24,6 +25,8 @@ class Replay:
         """The first error of each model that threw."""
         self.refused: list[str] = []
         """Why each command that was not obeyed was refused."""
+        self.commands: list[tuple[Micros, Plain]] = []
+        """Each command's fields, with the data's time at which it came, and `refused` if it was."""
         self.first, self.last = ALWAYS.end, ALWAYS.start
         self.withheld: Callable[[list[Message]], None] | None = None
         """It is given the messages that `alarms_only` leaves out."""
@@ -86,9 +89,12 @@ class Replay:
         if isinstance(item, Arrival):
             self.engine.ingest([item.sample], item.now)
             return
+        if item.name == "command":
+            self.commands.append((max(self.last, 0), dict(item.arguments[0])))
         try:
             self.engine.apply(item)
         except UserError as error:
+            self.commands[-1][1]["refused"] = str(error)
             self.refused.append(f"{rfc3339(item.arguments[1])}: {error}")
 
     def _results(self) -> Iterator[list[Message]]:

@@ -23,7 +23,7 @@ from streamd.engine.steps import Job, JobResult, Step
 from streamd.models.base import Frame, Model, Order, Reading
 
 _FRAMES_PER_JOB = 500
-_NOT_THE_PLANT = {"alarms", "lateness", "max_gap"}
+_NOT_THE_PLANT = {"alarms", "lateness", "max_gap", "crs"}
 _SENSOR_FACTS = {"unit", "error", "sigma", "range", "max_rate", "aggregate"}
 _SENSOR_FACTS |= {"scale", "offset", "counter", "mean_over"}
 
@@ -57,6 +57,11 @@ class SteppedRunner:
         self._state = orjson.dumps(model.save(), option=JSON_OPTIONS)
         self._missed = 0
         self._seq = 0
+
+    @property
+    def state(self) -> bytes:
+        """What the model saved after its last step, as JSON."""
+        return self._state
 
     def restore(self, saved: Saved) -> None:
         """Carry on from saved state. An edited model starts afresh, but its `seq` counts on."""

@@ -11,7 +11,7 @@ from streamd.alarms.finding import AlarmId, Endings, Finding
 from streamd.config.sensor import SensorSettings, declared_name
 from streamd.core.errors import Problem
 from streamd.core.intervals import steady_sigma
-from streamd.core.plain import Plain
+from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import Micros
 
 Quality = Literal["good", "uncertain", "bad"]
@@ -113,6 +113,27 @@ class Sensitivity:
 
 
 @dataclass(frozen=True)
+class Departure:
+    """A sensor's readings less what was expected without a fault, in the sensor's own unit."""
+
+    sensor: str
+    observed: Floats
+    explained: Floats
+    """The fault accounts for this much of it."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What shows a fault, as means over spans of time. Each array has an entry for each span."""
+
+    starts: Floats
+    ends: Floats
+    departures: Sequence[Departure]
+    size: Floats | None = None
+    """This is a leak's outflow, in the unit of its alarm's `size`."""
+
+
+@dataclass(frozen=True)
 class ModelContext:
     """What a model may know about the rest of the config."""
 
@@ -183,6 +204,14 @@ class Model(ABC):
     def source_digest(self) -> str:
         """Identify the content of any file the model was built from; a change resets its state."""
         return ""
+
+    def evidence(self, kind: str, subject: str) -> Evidence | None:
+        """Return what shows an alarm, where the published estimates do not."""
+        return None
+
+    def positions(self) -> Mapping[str, tuple[float, float]]:
+        """Return the true place of each node of the layout that has one, for a GIS."""
+        return {}
 
     def layout(self) -> Plain:
         """Return a map for the status page, or None.

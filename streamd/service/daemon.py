@@ -126,6 +126,12 @@ class Daemon:
     def newest_estimate(self, model: str) -> Body | None:
         return self.telemetry.newest.get(model)
 
+    async def command(self, fields: Plain) -> None:
+        await self.intake.command(fields)
+
+    def warn(self, event: str, reason: str) -> None:
+        self._throttle.warn(event, event, reason=reason)
+
     def health(self) -> str | None:
         return self.intake.paused
 

@@ -1,4 +1,4 @@
-"""The daemon's own port. Every route only reads."""
+"""The daemon's own port, with the routes for probes and for Prometheus."""
 
 import asyncio
 from collections.abc import Callable

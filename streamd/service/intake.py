@@ -1,15 +1,18 @@
 """From received messages to the engine, or into a queue while nothing can be made durable."""
 
+import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+import orjson
 from paho.mqtt.client import MQTTMessage
 
 from streamd.alarms.commands import answer_to, parse_command
 from streamd.config.source import SPARKPLUG
-from streamd.core.errors import UserError
+from streamd.core.errors import RunError, UserError
+from streamd.core.plain import Plain
 from streamd.core.timebase import SECOND, Micros
 from streamd.ingest.router import Router
 from streamd.ingest.samples import Input, Reason, Rejection, Sample
@@ -21,6 +24,7 @@ from streamd.service.telemetry import Telemetry
 _PARKED_BYTES = 64 * 2**20
 _BYTES_PER_MESSAGE = 1000
 _MESSAGES_AT_ONCE = 1000
+_COMMAND_WAIT = 20.0
 
 
 def wall_clock() -> Micros:
@@ -91,6 +95,28 @@ class Intake:
             self._parked.append(action)
         else:
             action()
+
+    async def command(self, fields: Plain) -> None:
+        """Obey a command from the page in its turn, as one from the broker is, and commit it."""
+        if self.paused or self.stopping:
+            raise RunError(f"the daemon takes no command now: {self.paused or 'it is stopping'}")
+        refusal: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
+
+        def obey() -> None:
+            if not refusal.cancelled():
+                refusal.set_result(self._obey(orjson.dumps(fields)))
+
+        self.afterwards(obey)
+        try:
+            reason = await asyncio.wait_for(refusal, _COMMAND_WAIT)
+        except TimeoutError:
+            raise RunError("the daemon is too far behind to take a command; try again") from None
+        self._ledger.commit()
+        self._taken()
+        if reason is not None:
+            raise UserError(reason)
+        if self._ledger.failure:
+            raise RunError(f"the command is obeyed, but not yet kept: {self._ledger.failure}")
 
     def work(self) -> None:
         """Process what has been received, as far as the store allows."""

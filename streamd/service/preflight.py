@@ -7,6 +7,7 @@ from streamd.ingest.router import Router
 from streamd.service.credentials import password, tls_context
 from streamd.service.notify.by_apprise import service_of
 from streamd.site import Site
+from streamd.web.status.operators import read_operators
 
 
 def check_runnable(site: Site) -> None:
@@ -15,6 +16,7 @@ def check_runnable(site: Site) -> None:
     checks: list[Callable[[], object]] = [
         lambda: password(config.mqtt),
         lambda: tls_context(config.mqtt),
+        lambda: config.http.operators_file and read_operators(config.http.operators_file),
         lambda: Router(config),
         lambda: config.workers.dask and import_extra("distributed", "dask", "workers.dask"),
     ]

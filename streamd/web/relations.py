@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Generic, Protocol, TypeVar, get_args
+from urllib.parse import quote
 
 from streamd.config.alarms import Severity
 from streamd.config.settings import Config
@@ -12,7 +13,7 @@ from streamd.web.traces import Trace
 URGENCY: dict[str, int] = {name: rank for rank, name in enumerate(reversed(get_args(Severity)))}
 """Sorts severities, the gravest first."""
 OF_SENSORS = frozenset({"stale", "range", "stuck", "rejected", "sensor_fault"})
-_LEAK = "leak/"
+LEAK = "leak/"
 
 
 class Concern(Protocol):
@@ -35,10 +36,15 @@ class Concern(Protocol):
 C = TypeVar("C", bound=Concern)
 
 
+def alarm_path(kind: str, subject: str) -> str:
+    """Return the address of an alarm's page, relative to the status page."""
+    return f"alarm/{quote(kind, safe='')}/{quote(subject, safe='')}"
+
+
 def other_suspects(subject: str, suspects: Iterable[str], location: str | None) -> list[str]:
     """Return the suspects to list beside an alarm, beginning where the search is to begin."""
     others = (suspect for suspect in suspects if suspect != subject)
-    return sorted(others, key=lambda suspect: location is None or suspect != _LEAK + location)
+    return sorted(others, key=lambda suspect: location is None or suspect != LEAK + location)
 
 
 class Gauges:
@@ -94,10 +100,10 @@ class Concerns(Generic[C]):
         An incident's region is its suspects, and its `location` bears its name.
         """
         leaks = {
-            suspect.removeprefix(_LEAK): alarm.severity
+            suspect.removeprefix(LEAK): alarm.severity
             for alarm in sorted(self.by_model.get(model, ()), key=lambda a: -URGENCY[a.severity])
             for suspect in alarm.suspects
-            if suspect.startswith(_LEAK)
+            if suspect.startswith(LEAK)
         }
         gravest = {name: self.gravest(name) for name in sensors if name in self.by_sensor}
         incidents = [

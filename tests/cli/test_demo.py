@@ -27,10 +27,12 @@ def test_the_demo_shows_bounds_and_the_alarm_and_cleans_up_on_ctrl_c(tmp_path, b
     )
     try:
         output = ""
-        while "ALARM" not in output and (line := demo.stdout.readline()):
+        while "Its page" not in output and (line := demo.stdout.readline()):
             output += line
         assert "ALARM sensor_fault/" in output
         assert fetch(re.search(r"Status page: (\S+)", output)[1])[0] == 200
+        status, page = fetch(re.search(r"Its page: (\S+)", output)[1])
+        assert (status, "Sensor fault: " in page, "Log in" in page) == (200, True, True)
     finally:
         os.killpg(demo.pid, signal.SIGINT)
         output += demo.communicate(timeout=60)[0]

@@ -44,6 +44,10 @@ def command(
         Path | None,
         typer.Option(metavar="FILE.csv", help="Also write a row for each alarm episode."),
     ] = None,
+    geojson: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write the leaks that are open at the end."),
+    ] = None,
     only: Annotated[
         Only | None,
         typer.Option(help="Print only alarms, and skip the work that serves only estimates."),
@@ -56,16 +60,20 @@ def command(
     until: Until = None,
 ) -> None:
     """Run recorded data through the engine, and print each message as a line of JSON."""
+    import orjson
+
     from streamd.cli.outputs import claim
     from streamd.cli.replay.alarm_table import alarm_table
     from streamd.cli.replay.commands import read_commands
     from streamd.cli.replay.table import Table
+    from streamd.core.plain import JSON_OPTIONS
     from streamd.engine.replay import Replay
     from streamd.history.reader import History
     from streamd.history.streams import as_it_came
     from streamd.ingest.data import read_data
     from streamd.models.workload import Times, slow_replays
     from streamd.site import load_site
+    from streamd.web.leaks import open_leaks
     from streamd.web.report.episodes import Episodes
 
     def forecast(times: Times | None) -> None:
@@ -76,7 +84,7 @@ def command(
         raise UserError("--csv writes estimates, which --only alarms leaves out; use --alarms")
     site = load_site(config, alarms_only=bool(only), plots=bool(report))
     period, replay = period_of(start, until, site.config), Replay(site, alarms_only=bool(only))
-    wanted = {"--csv": csv, "--report": report, "--alarms": alarms}
+    wanted = {"--csv": csv, "--report": report, "--alarms": alarms, "--geojson": geojson}
     episodes = Episodes(keep_all=bool(alarms))
     orders = read_commands(commands, site.config) if commands else []
     history = None if data else History.of(site.config, warn)
@@ -85,6 +93,7 @@ def command(
         csv_file,
         report_file,
         alarm_file,
+        leak_file,
     ):
         table, record = Table(csv_file) if csv_file else None, None
         if report_file:
@@ -110,6 +119,8 @@ def command(
             report_file.write(render(record, replay, data))
         if alarm_file and replay.engine.samples:
             alarm_file.write(alarm_table(episodes.all or (), replay.last / SECOND))
+        if leak_file and replay.engine.samples:
+            leak_file.write(orjson.dumps(open_leaks(site, replay.engine), option=JSON_OPTIONS))
     _summarise(replay, episodes, data, bool(start or until))
 
 

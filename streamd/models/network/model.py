@@ -1,6 +1,6 @@
 """The `network` kind: a best estimate of a water network, and guaranteed bounds beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from streamd.alarms.finding import Finding
@@ -9,7 +9,7 @@ from streamd.core.plain import Plain
 from streamd.core.text import rounded
 from streamd.core.timebase import from_seconds
 from streamd.estimators.bounds.problem import Stage
-from streamd.models.base import Estimate, Frame, ModelContext, StepResult
+from streamd.models.base import Estimate, Evidence, Frame, ModelContext, StepResult
 from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_best
 from streamd.models.network.assembly import assemble
 from streamd.models.network.bounds.self_test import gives_right_answers
@@ -20,8 +20,10 @@ from streamd.models.network.filter.estimate import Known, NetworkFilter
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.outputs import Publisher, balance_names
 from streamd.models.network.filter.zones import zones_of
+from streamd.models.network.geography import Geography
 from streamd.models.network.inp.variables import matching
 from streamd.models.network.layout import map_of
+from streamd.models.network.leaks.departures import evidence_of
 from streamd.models.network.leaks.diagnosis import Diagnosis
 from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.review import cautions
@@ -42,7 +44,8 @@ class NetworkModel(BoundedModel):
         super().__init__(context.name, compiler.outputs, estimator_for(settings), cadence)
         self._compiler, self._plant = compiler, compiler.plant
         self._sensors = tuple(dict.fromkeys(gauge.sensor for gauge in self._plant.gauges))
-        self._warnings = tuple(cautions(settings, self._plant, context))
+        self._geography = Geography(self._plant.network, settings.crs)
+        self._warnings = (*cautions(settings, self._plant, context), *self._geography.warnings)
         self._observer = observer = Observer(self._plant, from_seconds(settings.step))
         self._monitor: Monitor | None = None
         self._diagnosis: Diagnosis | None = None
@@ -97,7 +100,9 @@ class NetworkModel(BoundedModel):
                 values={} if diagnosis.is_unexplained else result.values,
                 quality="bad" if result.quality == "bad" else "uncertain",
                 excluded=tuple(sorted({*result.excluded, *known.excluded})),
-                findings=_related(diagnosis.findings, result.findings),
+                findings=_related(
+                    [*map(self._geography.placed, diagnosis.findings)], result.findings
+                ),
             )
         if self._filter is None:
             return result
@@ -147,6 +152,14 @@ class NetworkModel(BoundedModel):
 
     def source_digest(self) -> str:
         return self._plant.network.digest + self._fit_digest
+
+    def evidence(self, kind: str, subject: str) -> Evidence | None:
+        if self._monitor is None:
+            return None
+        return evidence_of(self._monitor, self._compiler.units, self._name, kind, subject)
+
+    def positions(self) -> Mapping[str, tuple[float, float]]:
+        return self._geography.positions
 
     def layout(self) -> Plain:
         return map_of(self._plant.network, self._plant.gauges)

@@ -5,7 +5,7 @@ import re
 from datetime import date, datetime, time
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema
 
 from streamd.config.model import BoundedSettings
 from streamd.config.values import (
@@ -136,6 +136,8 @@ class NetworkSettings(BoundedSettings):
     """A factor on the evidence that a statistical alarm needs. 1.5 gives fewer, and later ones."""
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     """Code page of the file. Default: UTF-8 or UTF-16, or else cp1252."""
+    crs: Text | None = Field(default=None, repr=False)  # The history's checksum is of the repr.
+    """The system of the file's coordinates, such as EPSG:27700. Leaks then have a `lonlat`."""
     start: Moment | None = None
     """The moment that the file calls time zero. Default: its start clock time on a Monday."""
     units: Literal["file", "metric", "sensors"] = "file"

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import NamedTuple, Self
-from urllib.parse import quote
 
 from streamd.config.settings import Config
 from streamd.core.errors import some
-from streamd.core.text import printable
+from streamd.core.text import printable, spell_amount
 from streamd.engine.messages import Body
 from streamd.service.notify.notices import Notice
+from streamd.web.relations import alarm_path
 
 _IN_FULL = 10
 _NAMED = 200
@@ -43,7 +43,7 @@ class Wording:
         return cls(config.mqtt.client_id, config.http.public_url or own, config.timezone)
 
     def link(self, body: Body) -> str:
-        return f"{self.address}/alarm/{body['kind']}/{quote(body['subject'], safe='')}"
+        return f"{self.address}/{alarm_path(body['kind'], body['subject'])}"
 
     def letter(self, notices: Sequence[Notice]) -> Letter:
         """Word one notice in full, or several as a digest."""
@@ -77,9 +77,9 @@ class Wording:
             place.append(f"latitude {lonlat[1]:.5f}, longitude {lonlat[0]:.5f}")
         ending = not body["active"] and f"{self._time(body['time'])}, {body['outcome']}"
         facts = {
-            "Size": _amount(body.get("size")),
-            "Bias": _amount(body.get("bias")),
-            "Lost": _amount(body.get("lost")),
+            "Size": spell_amount(body.get("size")),
+            "Bias": spell_amount(body.get("bias")),
+            "Lost": spell_amount(body.get("lost")),
             "Place": ", ".join(place),
             "Suspects": some(others, 20),
             "Evidence": "proven" if body["proven"] else "statistical",
@@ -112,15 +112,3 @@ def _headline(notice: Notice) -> str:
     if body["active"]:
         return f"{alarm} is shelved"
     return f"{alarm} was raised and has ended" if notice.untold_episodes else f"{alarm} has ended"
-
-
-def _amount(amount: Body | None) -> str | None:
-    if not amount:
-        return None
-    if amount.get("value") is not None:
-        text = f"{amount['value']:.6g}"
-        text += f" ± {amount['sigma']:.2g}" if amount.get("sigma") else ""
-    else:
-        ends = (("at least", amount.get("lower")), ("at most", amount.get("upper")))
-        text = " and ".join(f"{word} {end:.6g}" for word, end in ends if end is not None)
-    return text and f"{text} {amount.get('unit') or ''}".rstrip()

@@ -17,7 +17,7 @@ import orjson
 
 from streamd import __version__
 from streamd.core.errors import some
-from streamd.core.plain import Floats, Plain
+from streamd.core.plain import JSON_OPTIONS, Floats, Plain
 from streamd.core.timebase import SECOND, Micros
 from streamd.web.envelope import encode, envelope_of, thin
 from streamd.web.report.markup import Html, join, table, tag
@@ -91,15 +91,14 @@ class Report:
         return self._html("replay", f"Replay of {_names(data)}", source, footer, {})
 
     def _html(self, command: str, title: str, source: Html, footer: str, more: Plain) -> str:
-        scripts = [_SHARED / name for name in ("common.js", "chart.js", "map.js")]
+        scripts = [_SHARED / name for name in ("common.js", "chart.js", "map.js", "alarm.js")]
         script = "\n".join(each.read_text("utf-8") for each in [*scripts, _OWN / f"{command}.js"])
         style = (_SHARED / "style.css").read_text("utf-8")
         return Template((_OWN / "page.html").read_text("utf-8")).substitute(
             policy=f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}",
             style=style,
             script=script,
-            # With no < in it, no name can end the element that holds the data.
-            pictures=orjson.dumps(more | dict(self.pictures)).decode().replace("<", "\\u003c"),
+            pictures=embedded(more | dict(self.pictures)),
             title=join([title]),
             command=command,
             source=source,
@@ -107,6 +106,11 @@ class Report:
             parts=join(self.parts),
             footer=f"Made by streamd {__version__}. {footer}",
         )
+
+
+def embedded(pictures: Plain) -> str:
+    """Return JSON with no < in it, so that no name can end the element that holds it."""
+    return orjson.dumps(pictures, option=JSON_OPTIONS).decode().replace("<", "\\u003c")
 
 
 def section(title: str, *content: object, note: str = "", name: str = "", css: str = "") -> Html:

@@ -1,19 +1,20 @@
-"""`replay --report`: the summary, the sensors and the alarms of a replay, with its plots."""
+"""`replay --report`: what a replay found, and then its sensors, its alarms and its plots."""
 
 from collections.abc import Iterator, Sequence
 from datetime import tzinfo
-from html import escape
 from pathlib import Path
 
 from streamd.core.errors import some
 from streamd.core.text import counted
-from streamd.core.timebase import SECOND, from_seconds, to_datetime
+from streamd.core.timebase import SECOND
 from streamd.engine.replay import Replay
 from streamd.models.watch import Watches
 from streamd.web.relations import URGENCY, other_suspects
+from streamd.web.report.alarm_page import badge, moment
 from streamd.web.report.builder import Report, charts, listed, section, tiles
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episode, Episodes, spell_length
-from streamd.web.report.markup import Html, join, table, tag
+from streamd.web.report.findings import Findings
+from streamd.web.report.markup import Html, element, join, link, table, tag
 from streamd.web.report.ranking import Standing, ranked
 from streamd.web.report.record import MOST_LANES, MOST_PLOTS, ReplayLog
 
@@ -31,6 +32,7 @@ _TIMELINE = Html('<svg class="plot" role="img" aria-label="When each alarm was a
 
 
 def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
+    record.finish(replay.engine)
     site, zone = record.site, record.site.config.timezone
     start, end = replay.first / SECOND, replay.last / SECOND
     lanes, plots = len(record.episodes.raised()), len(record.traces())
@@ -43,12 +45,14 @@ def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
         "reading first. The --csv option writes them all.",
     )
     hint = "Click one for a plot of its episodes."
+    findings = Findings(record, replay.commands, end)
     parts = [
+        findings.summary(),
         tiles(_figures(record, replay, end - start)),
         section("Sensors, worst first", sensors, note=hint, name="sensors"),
         section("What is watched", _watched(standings, site.watches), name="watched"),
         section("Alarm timeline", _TIMELINE, unlisted, name="timeline") if lanes else Html(),
-        section("Alarms", _alarms(record.episodes, zone, end), name="alarms"),
+        section("Alarms", _alarms(record.episodes, findings, zone, end), name="alarms"),
         tag("div", tag("div", name="maps"), charts("Plots", unplotted), css="pair"),
         tag(
             "div",
@@ -56,13 +60,11 @@ def render(record: ReplayLog, replay: Replay, data: Sequence[Path]) -> str:
             section("Notes on the data and the config", _notes(record, replay), name="notes"),
             css="pair even",
         ),
+        findings.pages(),
     ]
-    period = f"{_moment(start, zone)} to {_moment(end, zone)} {zone}"
-    return Report(parts, record.pictures(start, end), period).of_replay(site.path, data)
-
-
-def _moment(seconds: float, zone: tzinfo) -> str:
-    return f"{to_datetime(from_seconds(seconds)).astimezone(zone):%Y-%m-%d %H:%M:%S}"
+    period = f"{moment(start, zone)} to {moment(end, zone)} {zone}"
+    pictures = record.pictures(start, end) | {"alarms": findings.pictures()}
+    return Report(parts, pictures, period).of_replay(site.path, data)
 
 
 def _note_if(needed: bool, text: str) -> Html:
@@ -84,31 +86,22 @@ def _figures(record: ReplayLog, replay: Replay, seconds: float) -> Iterator[Sequ
     yield ("Estimates", f"{estimates:,}", f"of {counted(variables, 'variable')}")
 
 
-def _folded(columns: Sequence[tuple[str, str]], rows: Sequence[Sequence[object]]) -> Html:
-    """Return a table whose later rows open on a click."""
-    rest = rows[_ROWS_IN_VIEW:]
-    more = tag("details", tag("summary", f"{len(rest)} more"), table(columns, rest)) if rest else ""
-    return join([table(columns, rows[:_ROWS_IN_VIEW]), more])
-
-
 def _sensors(standings: Sequence[Standing], watches: Watches, zone: tzinfo, seconds: float) -> Html:
     def row(each: Standing) -> Sequence[object]:
-        link = Html(
-            f'<a href="#trends" data-sensor="{escape(each.sensor)}">{escape(each.sensor)}</a>'
-        )
+        name = element("a", {"href": "#trends", "data-sensor": each.sensor}, each.sensor)
         if not each.own:
             others = (f"{lane.kind} {lane.subject}" for lane in each.suspected_by)
             text = f"A suspect of {some(list(others), 3)}"
             text = text if each.suspected_by else _NO_ALARM[watches[each.sensor].coverage]
-            return link, "", "", "", "", text
+            return name, "", "", "", "", text
         worst = each.own[0]
         kinds = ", ".join(f"{lane.count:,} {lane.kind.replace('_', ' ')}" for lane in each.own)
         return (
-            link,
-            tag("span", worst.severity, css=f"badge {worst.severity}"),
+            name,
+            badge(worst.severity),
             kinds,
             f"{spell_length(each.seconds)} ({min(each.seconds / (seconds or 1), 1):.1%})",
-            _moment(min(lane.first for lane in each.own), zone),
+            moment(min(lane.first for lane in each.own), zone),
             worst.message,
         )
 
@@ -116,7 +109,7 @@ def _sensors(standings: Sequence[Standing], watches: Watches, zone: tzinfo, seco
     columns = [("Sensor", "name"), *narrow, ("Last message", "wide")]
     note = f"The worst {MOST_PLOTS:,} of {len(standings):,} sensors are listed."
     rows = [row(each) for each in standings[:MOST_PLOTS]]
-    return join([_folded(columns, rows), _note_if(len(standings) > MOST_PLOTS, note)])
+    return join([table(columns, rows, _ROWS_IN_VIEW), _note_if(len(standings) > MOST_PLOTS, note)])
 
 
 def _watched(standings: Sequence[Standing], watches: Watches) -> Html:
@@ -127,20 +120,20 @@ def _watched(standings: Sequence[Standing], watches: Watches) -> Html:
         for name, watch in ((name, watches[name]) for name in names[:MOST_PLOTS])
     ]
     columns = [("Sensor", "name"), ("Coverage", "tight"), ("Checks", "")]
-    return _folded([*columns, ("Smallest fault", "wide")], rows)
+    return table([*columns, ("Smallest fault", "wide")], rows, _ROWS_IN_VIEW)
 
 
-def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:
+def _alarms(episodes: Episodes, findings: Findings, zone: tzinfo, end: float) -> Html:
     def row(episode: Episode) -> Sequence[object]:
-        body, cleared = episode.body, episode.end
+        body, cleared, address = episode.body, episode.end, findings.address(episode)
         others = other_suspects(body["subject"], body.get("suspects", ()), body.get("location"))
         return (
-            tag("span", body["severity"], css=f"badge {body['severity']}"),
-            _moment(episode.start, zone),
-            "still active" if cleared is None else _moment(cleared, zone),
+            badge(body["severity"]),
+            moment(episode.start, zone),
+            "still active" if cleared is None else moment(cleared, zone),
             spell_length(episode.seconds(end)),
             join([body["kind"].replace("_", " "), "" if body.get("proven") else _STATISTICAL]),
-            body["subject"],
+            link(address, body["subject"]) if address else body["subject"],
             join(
                 [
                     body["message"],
@@ -156,7 +149,7 @@ def _alarms(episodes: Episodes, zone: tzinfo, end: float) -> Html:
     rows = [row(each) for each in sorted(episodes.listed, key=lambda episode: episode.start)]
     unlisted = episodes.counts.total() - len(episodes.listed)
     note = f"The first {LISTED_PER_SEVERITY} of each severity are listed, and {unlisted:,} are not."
-    return join([_folded(columns, rows), _note_if(unlisted > 0, note)])
+    return join([table(columns, rows, _ROWS_IN_VIEW), _note_if(unlisted > 0, note)])
 
 
 def _models(record: ReplayLog) -> Html:

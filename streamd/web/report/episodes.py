@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from streamd.engine.messages import Body, Message
+from streamd.models.base import Evidence
 from streamd.web.relations import OF_SENSORS
 from streamd.web.traces import epoch_seconds
 
 LISTED_PER_SEVERITY = 250
 _MOST_SPANS = 200
+_MOST_WORDINGS = 12
 
 
 @dataclass(slots=True)
@@ -26,6 +28,27 @@ class Episode:
     end: float | None = None
     closing: Body | None = None
     """The message that cleared it."""
+    latest: Body | None = None
+    """The alarm as it stands in a daemon, if this is its newest episode."""
+    wordings: list[tuple[float, str]] = field(default_factory=list)
+    """These are its first sentence and its last few, each with its time."""
+    evidence: Evidence | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.body['kind']}/{self.body['subject']}"
+
+    @property
+    def began(self) -> float:
+        """When its fault most likely started."""
+        began = (self.closing or {}).get("began") or self.body.get("began")
+        return min(epoch_seconds(began), self.start) if began else self.start
+
+    def update(self, body: Body) -> None:
+        self.body = body
+        if not self.wordings or self.wordings[-1][1] != body["message"]:
+            self.wordings.append((epoch_seconds(body["time"]), body["message"]))
+            del self.wordings[1 : 1 - _MOST_WORDINGS]
 
     def seconds(self, now: float) -> float:
         return max(0.0, (now if self.end is None else self.end) - self.start)
@@ -82,7 +105,8 @@ class Episodes:
         lane = self.lanes.get(key) or self.lanes.setdefault(key, Lane(*key))
         if body["active"]:
             lane.current = lane.current or self._begin(lane, body)
-            lane.current.body, lane.suspects = body, body.get("suspects", ())
+            lane.current.update(body)
+            lane.suspects = body.get("suspects", ())
             lane.model, lane.severity = body.get("model", ""), body["severity"]
             lane.message, lane.location = body["message"], body.get("location")
         elif episode := lane.current:

@@ -8,12 +8,13 @@ from streamd.config.sensor import declared_name
 from streamd.core.intervals import LARGEST
 from streamd.core.plain import Plain
 from streamd.core.timebase import SECOND
-from streamd.engine.messages import Message
+from streamd.engine.core import Engine
+from streamd.engine.messages import Body, Message
 from streamd.ingest.samples import Sample
 from streamd.site import Site
 from streamd.web.envelope import encode
 from streamd.web.relations import URGENCY, Concerns, Gauges
-from streamd.web.report.episodes import Episodes, Lane
+from streamd.web.report.episodes import Episode, Episodes, Lane
 from streamd.web.report.series import MOST_BUCKETS, DownsampledSeries
 from streamd.web.traces import READINGS, Trace
 
@@ -39,13 +40,17 @@ class ReplayLog:
     def follow(self, inputs: Iterable[T]) -> Iterator[T]:
         """Pass the inputs on, noting their readings."""
         config, traces = self.site.config, self.readings.models.setdefault(READINGS, {})
+        conversions: dict[str, tuple[float, float]] = {}
         for item in inputs:
             if isinstance(item, Sample) and abs(item.value) < LARGEST:
                 if (trace := traces.get(item.sensor)) is None:
                     sensor = config.sensors.get(declared_name(config.sensors, item.sensor) or "")
                     trace = Trace(READINGS, item.sensor, sensor.unit if sensor else None, True)
                     self.readings.admit(traces.setdefault(item.sensor, trace))
-                self.readings.add_reading(trace, item.time / SECOND, item.value)
+                    if sensor:
+                        conversions[item.sensor] = sensor.scale, sensor.offset
+                scale, offset = conversions.get(item.sensor, (1.0, 0.0))
+                self.readings.add_reading(trace, item.time / SECOND, scale * item.value + offset)
             yield item
 
     def observe(self, messages: list[Message]) -> None:
@@ -54,7 +59,27 @@ class ReplayLog:
             if body and "values" in body:
                 self.qualities[body["model"]][body["quality"]] += 1
             elif body and "active" in body:
-                self.episodes.take(body)
+                self._take_alarm(body)
+
+    def finish(self, engine: Engine) -> None:
+        """Bring the alarms that still stand up to date, as `lost` grows between their messages."""
+        for alarm in engine.board.alarms.values():
+            lane = self.episodes.lanes.get((alarm.kind, alarm.subject))
+            if alarm.active and lane and lane.current:
+                self._take_alarm(alarm.body())
+
+    def _take_alarm(self, body: Body) -> None:
+        lanes, key = self.episodes.lanes, (body["kind"], body["subject"])
+        earlier = lanes[key].current if key in lanes else None
+        self.episodes.take(body)
+        self._keep_evidence(earlier or lanes[key].current)
+
+    def _keep_evidence(self, episode: Episode | None) -> None:
+        """A model forgets the detail within days, so it is asked whenever the alarm changes."""
+        model = self.site.models.get(episode.body.get("model", "")) if episode else None
+        if episode and model and any(each is episode for each in self.episodes.listed):
+            found = model.evidence(episode.body["kind"], episode.body["subject"])
+            episode.evidence = found or episode.evidence
 
     def traces(self) -> list[Trace]:
         """Return the published variables, and the readings of the sensors that have none."""

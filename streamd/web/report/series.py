@@ -95,6 +95,10 @@ class DownsampledSeries:
             self._folded[trace], trace.cursor = self.envelope(trace, capacity), 0
         trace.resize(capacity)
 
+    def envelope_named(self, model: str, name: str, buckets: int) -> Floats:
+        trace = self.models.get(model, {}).get(name)
+        return (self.envelope(trace, buckets) if trace else _NOTHING)[0]
+
     def envelope(self, trace: Trace, buckets: int) -> tuple[Floats, float]:
         folded, width = self._folded.get(trace, _NOTHING)
         return thin(np.vstack((folded, envelope_of(trace.table()))), buckets, width)

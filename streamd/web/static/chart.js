@@ -113,9 +113,9 @@ class Chart {
 
   /** `alarms` have a severity and spans. Without a `period`, all of the variable is shown. */
   show(variable, alarms, period) {
-    const { name, sensors, model, unit, envelope, latest, newest, labels } = variable;
+    const { name, sensors, model, unit, envelope, latest, newest, labels, digits = 4 } = variable;
     const columns = decodeEnvelope(envelope);
-    Object.assign(this, { alarms, columns, unit, labels, latest: latest && decodeEnvelope(latest) });
+    Object.assign(this, { alarms, columns, unit, labels, digits, latest: latest && decodeEnvelope(latest) });
     this.period = widened(period ?? [columns.start[0] ?? newest, columns.end.at(-1) ?? newest]);
     const facts = [sensors.join(", "), unit].filter(Boolean).join(" · ");
     // A variable that has fallen behind the rest must not look live.
@@ -220,7 +220,7 @@ class Chart {
     );
     const size = Math.max(0, ...[...value, ...reading].filter(Number.isFinite).map(Math.abs)) || 1;
     const spread = [upper - lower, sigma[1] - sigma[0]].find((each) => each > 0 && each < Infinity);
-    const resolution = spread ? Math.max(spread / (buckets.length > 1 ? 100 : 10), size * 1e-12) : size / 1e4;
+    const resolution = spread ? Math.max(spread / (buckets.length > 1 ? 100 : 10), size * 1e-12) : size / 10 ** this.digits;
     const range = ([least, most], write) => (least < most ? `${write(least)} to ${write(most)}` : write(least));
     const bound = (number, way) => (Number.isFinite(number) ? spell(number, resolution, way) : way < 0 ? "−∞" : "∞");
     const item = (label, text) => html("span", {}, `${label} `, html("b", {}, text));

@@ -106,6 +106,17 @@ class NetworkMap {
     this.draw();
   }
 
+  /** Zoom in on some nodes of a large network, with their surroundings. */
+  focusOn(ids) {
+    const nodes = ids.map((id) => this.nodes.get(id)).filter(Boolean);
+    if (!nodes.length || this.nodes.size < 100) return;
+    const [xs, ys] = ["x", "y"].map((axis) => extent([nodes.map((node) => node[axis])], [...nodes.keys()]));
+    const share = Math.max((xs[1] - xs[0]) / this.size.x, (ys[1] - ys[0]) / this.size.y);
+    const zoom = clamp(0.5 / share, 1, Math.sqrt(this.nodes.size / 40));
+    if (zoom > 1) this.view = { x: (xs[0] + xs[1]) / 2, y: (ys[0] + ys[1]) / 2, zoom };
+    this.draw();
+  }
+
   at({ x, y }) {
     const { view, pixels } = this;
     return [this.width / 2 + (x - view.x) * pixels, this.height / 2 - (y - view.y) * pixels].map((each) => Math.round(10 * each) / 10);
@@ -136,6 +147,7 @@ class NetworkMap {
     const [nodes, links, alarmed] = [[...this.nodes.values()], [...this.links.values()], new Map(this.marks.sensors)];
     const leaks = this.marks.leaks.filter(([id]) => this.nodes.has(id)).map(([id, severity]) => ({ ...this.nodes.get(id), severity }));
     const incidents = (this.marks.incidents ?? []).filter(([node]) => this.nodes.has(node)).map(([node, id, severity]) => ({ ...this.nodes.get(node), id, severity }));
+    const candidates = (this.marks.pipes ?? []).map(([id, severity]) => [this.links.get(id), severity]);
     const sensors = this.sensors.map((sensor) => ({ ...sensor, severity: alarmed.get(sensor.id) }));
     const [troubled, healthy] = [sensors.filter((each) => each.severity), sensors.filter((each) => !each.severity)];
     const crowded = nodes.length / this.view.zoom ** 2 > 200;
@@ -144,12 +156,13 @@ class NetworkMap {
     this.plot.replaceChildren(
       ...leaks.map((node) => shape(node, `leak ${node.severity}`, disc(...this.at(node), crowded ? 6 : 12))),
       svg("path", { class: crowded ? "pipes crowded" : "pipes", d: links.map(({ ends }) => `M${this.at(ends[0])}L${this.at(ends[1])}`).join("") }),
+      ...candidates.map(([link, severity]) => shape(link, `candidate ${severity}`, `M${this.at(link.ends[0])}L${this.at(link.ends[1])}`)),
       svg("path", { class: "junctions", d: crowded ? "" : nodes.map((node) => `M${this.at(node)}h0`).join("") }),
       ...equipment.map((each) => shape(each, "symbol", SYMBOLS[each.kind](...this.at(each)))),
       ...healthy.map((sensor) => shape(sensor, "gauge", disc(...this.at(sensor), 3.5))),
       ...troubled.map((sensor) => shape(sensor, `gauge alarmed ${sensor.severity}`, disc(...this.at(sensor), 6.5))),
       ...incidents.map((each) => shape(each, `incident ${each.severity}`, crosshair(...this.at(each), 9))),
-      ...this.labels([...incidents, ...troubled, ...(crowded && leaks.length > 20 ? [] : leaks), ...healthy], [...sensors, ...equipment, ...leaks]),
+      ...this.labels([...incidents, ...troubled, ...(crowded && leaks.length > 20 ? [] : leaks), ...candidates.map(([link]) => link), ...healthy], [...sensors, ...equipment, ...leaks]),
     );
   }
 

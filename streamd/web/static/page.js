@@ -83,7 +83,7 @@ const listings = [
       ["State", "tight", alarmState],
       ["Since", "tight", (alarm) => when(alarm.since)],
       ["Kind", "tight", (alarm) => words(alarm.kind)],
-      ["Subject", "name", (alarm) => link(alarm.subject)],
+      ["Subject", "name", (alarm) => html("a", { href: alarm.page, title: "Open its page" }, alarm.subject)],
       ["Message", "wide", alarmMessage],
     ],
     ({ state }) => state === "shelved" || state === "returned-unacknowledged",

@@ -1,1 +1,1 @@
-"""The read-only status page of a running daemon."""
+"""A running daemon's status page, with a page for each alarm and the journal."""

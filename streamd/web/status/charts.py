@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -35,7 +36,10 @@ class Charts:
     ) -> list[dict[str, Plain]]:
         def work() -> list[dict[str, Plain]]:
             history = opener()
-            return [self._chart(history, each, _sensor(config, each), period) for each in variables]
+            return [
+                self._chart(history, each, _sensor(config, each.model, each.name), period)
+                for each in variables
+            ]
 
         async with self._turn:
             return await asyncio.to_thread(work)
@@ -65,11 +69,19 @@ class Charts:
         return {"envelope": encode(thin(envelope, _BUCKETS, width)[0]), "latest": latest}
 
 
-def _sensor(config: Config, variable: Variable) -> SensorSettings | None:
+def envelope_during(
+    history: History, config: Config, model: str, series: str, period: Period
+) -> Floats:
+    raw = _sensor(config, model, series)
+    pages = chain(history.archived_rows(series, period), [history.recent_rows(series, period)])
+    return _thinned(_envelope(rows, raw) for rows in pages)[0]
+
+
+def _sensor(config: Config, model: str, name: str) -> SensorSettings | None:
     """Return the sensor's settings, if the chart is of its raw readings."""
-    if variable.model != READINGS:
+    if model != READINGS:
         return None
-    return config.sensors.get(declared_name(config.sensors, variable.name) or "")
+    return config.sensors.get(declared_name(config.sensors, name) or "")
 
 
 def _envelope(rows: Floats, raw: SensorSettings | None) -> Floats:

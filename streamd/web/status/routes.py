@@ -1,4 +1,4 @@
-"""The status page's routes. Every one only reads, and the page may load nothing from elsewhere."""
+"""The status page's routes. Those here only read, and no page may load anything from elsewhere."""
 
 from collections.abc import Callable
 from importlib.resources import files
@@ -11,7 +11,9 @@ from aiohttp.typedefs import Handler
 
 from streamd.core.errors import UserError
 from streamd.core.plain import JSON_OPTIONS, Plain
+from streamd.web.leaks import open_leaks
 from streamd.web.status.listing import Query
+from streamd.web.status.page_routes import HEADERS, PageRoutes
 from streamd.web.status.views import Views
 
 _TYPES = {
@@ -19,16 +21,6 @@ _TYPES = {
     ".css": "text/css",
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
-}
-_HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
-        "require-trusted-types-for 'script'"
-    ),
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-store",
 }
 
 
@@ -38,6 +30,11 @@ def mount(app: web.Application, views: Views) -> None:
             raise UserError("q: expected the name of a model that has a map")
         return views.layouts[query.text]
 
+    def incidents(_: Query) -> Plain:
+        return open_leaks(views.source.site, views.source.engine)
+
+    PageRoutes(views.source).mount(app)
+    app.router.add_get("/incidents.geojson", _json(views, incidents, "application/geo+json"))
     for view in (views.summary, views.alarms, views.sensors, views.models, views.variables, layout):
         app.router.add_get(f"/api/{view.__name__}", _json(views, view))
     for file in (files("streamd.web") / "static").iterdir():
@@ -48,12 +45,12 @@ def mount(app: web.Application, views: Views) -> None:
 
 def _static(body: bytes, kind: str) -> Handler:
     async def handle(_: web.Request) -> web.Response:
-        return web.Response(body=body, content_type=kind, charset="utf-8", headers=_HEADERS)
+        return web.Response(body=body, content_type=kind, charset="utf-8", headers=HEADERS)
 
     return handle
 
 
-def _json(views: Views, view: Callable[[Query], Plain]) -> Handler:
+def _json(views: Views, view: Callable[[Query], Plain], kind: str = "application/json") -> Handler:
     async def handle(request: web.Request) -> web.Response:
         views.follow_reload()
         try:
@@ -63,8 +60,6 @@ def _json(views: Views, view: Callable[[Query], Plain]) -> Handler:
         except UserError as error:
             status, answer = 400, {"error": str(error)}
         body = orjson.dumps(answer, option=JSON_OPTIONS)
-        return web.Response(
-            status=status, body=body, content_type="application/json", headers=_HEADERS
-        )
+        return web.Response(status=status, body=body, content_type=kind, headers=HEADERS)
 
     return handle

@@ -29,3 +29,12 @@ class StatusSource(Protocol):
         """Return the connection's state and the counters, as fields of the page's summary."""
 
     def newest_estimate(self, model: str) -> Body | None: ...
+
+    async def command(self, fields: Plain) -> None:
+        """Obey an operator's command, and return once that is on disk.
+
+        Raises UserError if it is refused, and RunError if the daemon can take none now.
+        """
+
+    def warn(self, event: str, reason: str) -> None:
+        """Write to the log, but not many times a second."""

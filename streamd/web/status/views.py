@@ -11,7 +11,7 @@ from streamd.core.timebase import SECOND, Micros
 from streamd.engine.channel import Channel
 from streamd.engine.clock import NEVER
 from streamd.history.variables import Variable
-from streamd.web.relations import URGENCY, Concerns, Gauges, other_suspects
+from streamd.web.relations import URGENCY, Concerns, Gauges, alarm_path, other_suspects
 from streamd.web.status.charts import Charts
 from streamd.web.status.listing import Query
 from streamd.web.status.source import StatusSource
@@ -31,6 +31,10 @@ class Views:
         self._started = time.time()
         self._charts = Charts()
         self._configure()
+
+    @property
+    def source(self) -> StatusSource:
+        return self._source
 
     def follow_reload(self) -> None:
         if self._engine() is not self._source.engine:
@@ -179,6 +183,7 @@ def _alarm(alarm: Alarm) -> Plain:
     fields = ("kind", "subject", "severity", "state", "message")
     others = other_suspects(alarm.subject, alarm.suspects, alarm.location)
     return {field: getattr(alarm, field) for field in fields} | {
+        "page": alarm_path(alarm.kind, alarm.subject),
         "since": _seconds(alarm.since),
         "shelved_until": _seconds(alarm.shelved_until),
         "suspects": others[:_MOST_SUSPECTS],

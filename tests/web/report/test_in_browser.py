@@ -5,10 +5,11 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from streamd.cli.replay import command
+from streamd.cli.replay import Only, command
 from streamd.engine.replay import Replay
 from streamd.web.report.document import render
 from streamd.web.report.record import ReplayLog
+from testbed import leaky
 from testbed.browser import chromium, visit
 from testbed.engine import START, at
 from testbed.environment import public_data
@@ -72,8 +73,40 @@ def test_the_report_shows_the_record_and_names_stay_text(browser, report):
         page.get_by_label("Find a variable").fill("$STYLE")
         expect(page.locator("figcaption b")).to_have_text(NAMES[1:])
 
+        expect(page.locator("main > :first-child")).to_contain_text(message)
+        page.locator("#found a").click()
+        expect(page.locator("#sensors")).to_be_hidden()
+        expect(page.locator(".alarm .readout")).to_contain_text("reading 4.00 to 9.00")
+        page.get_by_text("Back to the report").click()
+        expect(page.locator(".alarm")).to_be_hidden()
+
     with visit(browser, report, java_script_enabled=False) as page:
         assert page.locator("#alarms td").all_inner_texts()[-1] == message
+        page.locator("#alarms a").click()
+        expect(page.locator(".alarm .sentence")).to_be_visible()
+
+
+@pytest.mark.slow
+def test_a_replayed_leak_has_its_page_and_its_geojson(browser, tmp_path, capfd):
+    config, report, leaks, orders = (
+        tmp_path / n for n in ("c.yaml", "r.html", "l.json", "o.jsonl")
+    )
+    config.write_text(leaky.config(crs="EPSG:27700"))
+    order = {"action": "acknowledge", "kind": "likely_leak", "subject": "town-1"}
+    orders.write_text(
+        json.dumps(order | {"time": "2026-01-02T12:00Z", "user": "<b>", "note": "Seen"})
+    )
+    data = [leaky.write_table(tmp_path / "data.csv", leaky.record())]
+    command(config, data, report=report, geojson=leaks, commands=orders, only=Only.ALARMS)
+    published = [json.loads(line)["payload"] for line in capfd.readouterr().out.splitlines()]
+    point, _ = json.loads(leaks.read_text())["features"]
+    assert point["geometry"]["coordinates"] == published[-1]["lonlat"]
+    with visit(browser, report.as_uri()) as page:
+        expect(page.locator("#found")).to_contain_text(f"{point['properties']['lost']:g} m3 lost")
+        page.locator("#found a").click()
+        expect(page.locator(".alarm .chart path.estimate")).to_have_count(6)
+        expect(page.locator(".alarm .network .incident")).to_have_count(1)
+        expect(page.locator(".record li", has_text="<b>")).to_contain_text("AcknowledgedSeen")
 
 
 @pytest.mark.slow

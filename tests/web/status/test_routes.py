@@ -1,23 +1,14 @@
 """The JSON routes of a real daemon, which is fed directly and has no broker."""
 
 import asyncio
-from contextlib import asynccontextmanager, closing
 
 import pytest
-from aiohttp import web
-from aiohttp.test_utils import TestClient, TestServer
 
 from streamd.alarms.commands import Command
-from streamd.engine.steps import run_job
-from streamd.ingest.samples import Sample
-from streamd.service.daemon import Daemon
-from streamd.service.store import Store
-from streamd.service.workers import make_workers
-from streamd.web.status.routes import mount
 from testbed import plant
 from testbed.engine import START, at
 from testbed.messages import columns
-from testbed.models import site_from
+from testbed.served import serving, with_site
 
 ROOMS = """
 sensors:
@@ -26,54 +17,6 @@ sensors:
 models:
   each: {kind: signal, sensors: [rooms], max_rate: 1}
 """
-
-
-class Site:
-    def __init__(self, folder, ledger, client):
-        self.folder, self.ledger, self.client = folder, ledger, client
-
-    def feed(self, samples):
-        engine = self.ledger.engine
-        engine.ingest([Sample(name, at(seconds), float(value)) for name, seconds, value in samples])
-        while engine.ready:
-            job = engine.runners[min(engine.ready)].job()
-            engine.complete(job, run_job(self.ledger.site.models[job.model], job, float("inf")))
-        self.ledger.commit()
-
-    def reload(self, config):
-        self.ledger.load(site_from(self.folder, config))
-
-    async def ask(self, route, **query):
-        response = await self.client.get(f"/api/{route}", params=query)
-        assert response.status == 200
-        return await response.json()
-
-    async def names(self, route, key="name", **query):
-        return [row[key] for row in (await self.ask(route, **query))["rows"]]
-
-
-@asynccontextmanager
-async def serving(folder, config):
-    site = site_from(folder, config)
-    with closing(Store(folder / "state")) as store:
-        daemon, app = Daemon(site, store, make_workers(site.config.workers)), web.Application()
-        mount(app, daemon.views)
-        async with TestClient(TestServer(app, host="127.0.0.1")) as client:
-            yield Site(folder, daemon.ledger, client)
-
-
-def with_site(config):
-    def decorate(scenario):
-        async def run(folder):
-            async with serving(folder, config) as site:
-                await scenario(site)
-
-        def test(tmp_path):
-            asyncio.run(run(tmp_path))
-
-        return test
-
-    return decorate
 
 
 @pytest.mark.slow
@@ -158,7 +101,7 @@ async def test_a_reload_drops_the_charts_of_a_removed_model(site):
 
 
 @with_site(ROOMS)
-async def test_routes_only_read_and_explain_a_bad_request(site):
+async def test_the_json_routes_only_read_and_explain_a_bad_request(site):
     for route in ("/", "/static/page.js", "/api/summary"):
         response = await site.client.get(route)
         assert "default-src 'none'" in response.headers["Content-Security-Policy"]

@@ -1,4 +1,4 @@
-// The pictures of a replay report. The status page's common.js, chart.js and map.js come first.
+// The pictures of a replay report. The status page's common.js, chart.js, map.js and alarm.js come first.
 
 const PLOTS_PER_PAGE = 12;
 const LANE_HEIGHT = 22;
@@ -71,6 +71,17 @@ function drawTimeline() {
   timeline.replaceChildren(...timeAxis(calendar, period, x, 0, bottom).filter(Boolean), ...rows, axis);
 }
 
+/** The style sheet shows the page that the address names. It is drawn when it is first opened. */
+function openAlarm() {
+  const name = location.hash.slice(1);
+  if (Object.hasOwn(pictures.alarms, name)) {
+    const { layout } = pictures.maps.find(({ model }) => model === pictures.alarms[name].model) ?? {};
+    drawAlarm(byId(name), pictures.alarms[name], layout, calendar);
+    delete pictures.alarms[name];
+  }
+  drawTimeline();
+}
+
 for (const { model, layout, marks } of pictures.maps) {
   const map = new NetworkMap(model, layout, (name) => pager.search(name));
   byId("maps").append(map.element);
@@ -86,6 +97,8 @@ for (const link of byId("sensors").querySelectorAll("a")) {
 byId("trends").append(legend());
 byId("whole").addEventListener("click", () => zoomTo(whole));
 if (timeline) selectPeriod(timeline, () => timelineScale, zoomTo);
+addEventListener("hashchange", openAlarm);
+openAlarm();
 addEventListener("resize", drawTimeline);
 showPlots();
 drawTimeline();

@@ -1,0 +1,63 @@
+"""What shows an incident: how far the gauges are from what the network would read without it.
+
+The kept residuals r are those that all incidents leave. For one with the course a and the
+signature f, and with the daily shape B' z of `spread`,
+
+    departure(t) = r(t) - B' z(t) + a(t) f - level
+
+where the level is the mean of r - B' z before the incident. The incident explains a(t) f of that.
+"""
+
+import numpy as np
+
+from streamd.core.plain import Floats
+from streamd.models.base import Departure, Evidence
+from streamd.models.network.inp.elements import Units
+from streamd.models.network.leaks.incidents import Incident
+from streamd.models.network.leaks.monitor import Monitor
+
+_MOST_GAUGES = 3
+
+
+def evidence_of(
+    monitor: Monitor, units: Units, model: str, kind: str, subject: str
+) -> Evidence | None:
+    """Return that of the newest incident behind an alarm, while the tracker still has it."""
+    causes, residuals = monitor.causes, monitor.tracker.residuals
+    instruments = causes.observer.instruments
+
+    def is_behind(incident: Incident) -> bool:
+        match causes.kind(incident.cause):
+            case "leak":
+                return (kind, subject) == ("likely_leak", f"{model}-{incident.number}")
+            case "bias":
+                sensor = instruments.gauges[causes.element(incident.cause)].sensor
+                return (kind, subject) == ("sensor_fault", sensor)
+        return (kind, subject) == ("inconsistent", model)
+
+    incident = next(filter(is_behind, reversed(monitor.tracker.incidents)), None)
+    if incident is None:
+        return None
+    gauged, weight = instruments.gauged, residuals.weight
+    left = residuals.r - residuals.z @ monitor.spread.B
+    before = weight * (np.cumsum(incident.course != 0) == 0)[:, None]
+    level = (before * left).sum(axis=0) / np.maximum(before.sum(axis=0), 1e-9)
+    explained = np.outer(incident.course, incident.signature)
+    departure: Floats = np.where(weight > 0, left - level + explained, np.nan)
+    noise = np.sqrt(monitor.spread.covariances[0].diagonal())
+    rows = np.argsort(-np.abs(incident.signature / noise)[:gauged], kind="stable")[:_MOST_GAUGES]
+    if kind == "sensor_fault":
+        rows = np.array([causes.element(incident.cause)])
+    return Evidence(
+        residuals.start * monitor.period,
+        residuals.end * monitor.period,
+        [
+            Departure(
+                instruments.gauges[row].sensor,
+                departure[:, row] / instruments.size[row],
+                explained[:, row] / instruments.size[row],
+            )
+            for row in rows.tolist()
+        ],
+        incident.course / units.flow_size if kind == "likely_leak" else None,
+    )
