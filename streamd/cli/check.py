@@ -1,10 +1,14 @@
 """`streamd check`."""
 
 import sys
+from typing import TYPE_CHECKING
 
 from streamd.cli.arguments import ConfigPath
-from streamd.core.errors import RunError
+from streamd.core.errors import DataError, RunError
 from streamd.core.text import counted, printable
+
+if TYPE_CHECKING:
+    from streamd.site import Site
 
 
 def command(config: ConfigPath) -> None:
@@ -18,6 +22,7 @@ def command(config: ConfigPath) -> None:
     for name, model in site.models.items():
         for note in model.notes():
             print(printable(f"{name}: {note}"))
+    _tell_of_edits(site)
     check_runnable(site)
     for name in site.config.sensors:
         print(printable(f"{name}: {site.watches[name]}"))
@@ -35,3 +40,18 @@ def command(config: ConfigPath) -> None:
         counts["warning"] = len(site.warnings)
     summary = ", ".join(counted(count, noun) for noun, count in counts.items())
     print(printable(f"{config}: valid ({summary})"))
+
+
+def _tell_of_edits(site: "Site") -> None:
+    """Say what a start or a reload would keep of each model that is not as the daemon ran it."""
+    from streamd.engine.core import Engine
+    from streamd.history.reader import saved_records
+
+    try:
+        records = saved_records(site.config.state_dir, "model", "conditions")
+    except DataError as error:
+        print(printable(f"What the models would keep is not known: {error}"), file=sys.stderr)
+        return
+    for name, runner in Engine(site, records).runners.items() if records else ():
+        if runner.edit:
+            print(printable(f"{name}: {runner.edit}"))

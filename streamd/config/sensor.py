@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from datetime import tzinfo
 from typing import Annotated, Any, Literal, Self
+from zlib import crc32
 
 from pydantic import PlainValidator, WithJsonSchema, model_validator
 
 from streamd.config.source import SourceSettings
 from streamd.config.values import (
     Bound,
+    Moment,
     NonNegative,
     OpenInterval,
     Positive,
@@ -18,6 +21,7 @@ from streamd.config.values import (
     parse_duration,
 )
 from streamd.core.intervals import ErrorBound, steady_sigma
+from streamd.core.timebase import Micros, from_datetime
 
 _PERIODS = {"s": 1, "sec": 1, "min": 60, "h": 3600, "hr": 3600, "d": 86400, "day": 86400}
 _SIGMAS = 6.0
@@ -84,6 +88,8 @@ class SensorSettings(SourceSettings):
     """Keep the last value of a sensor that reports on change, for ever (true) or this long."""
     silence: Literal["unknown", "zero"] = "unknown"
     """With zero, a step without a sample reads 0, as for a rain gauge that reports only tips."""
+    replaced: Moment | None = None
+    """When the instrument was last replaced or zeroed. Models forget what it read before."""
 
     @model_validator(mode="before")
     @classmethod
@@ -159,6 +165,17 @@ class SensorSettings(SourceSettings):
         if (self.scale, self.offset, self.counter) == (1, 0, None):
             return None
         return [self.scale, self.offset, self.counter, self.counter and self.rate_period]
+
+    @property
+    def marks(self) -> list[int]:
+        """Checksums of where its readings come from, or zero, and of what they mean."""
+        source = self.model_dump(include=set(SourceSettings.model_fields), exclude_defaults=True)
+        meaning = self.unit, self.conversion, self.aggregate, str(self.replaced)
+        return [crc32(ascii(source).encode()) if source else 0, crc32(ascii(meaning).encode())]
+
+    def replaced_at(self, zone: tzinfo) -> Micros | None:
+        moment = self.replaced
+        return moment and from_datetime(moment.replace(tzinfo=moment.tzinfo or zone))
 
     def rules_out(self, reading: float) -> bool:
         """Whether no value within `range` could give this reading, allowing for its error."""

@@ -7,7 +7,7 @@ what it means. That is what keeps `010` and `NO` as ids while `1e-3` is a number
 import math
 import re
 from dataclasses import dataclass
-from datetime import UTC, tzinfo
+from datetime import UTC, date, datetime, time, tzinfo
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 from zoneinfo import ZoneInfo, available_timezones
@@ -148,6 +148,17 @@ def _listed(raw: Any) -> Any:
     return [] if raw is None else raw if isinstance(raw, list | tuple) else [raw]
 
 
+def _moment(raw: object) -> datetime:
+    if isinstance(raw, datetime):
+        return raw
+    if isinstance(raw, date):
+        return datetime.combine(raw, time())
+    try:
+        return datetime.fromisoformat(re.sub(r"\s*(UTC|z)$", "Z", str(raw).strip()))
+    except ValueError:
+        raise ValueError(f"expected a time such as 2026-01-01T00:00:00Z, got {raw!r}") from None
+
+
 def _zone(raw: object) -> tzinfo:
     if isinstance(raw, tzinfo):
         return raw
@@ -200,6 +211,7 @@ OpenInterval = Annotated[
     WithJsonSchema(_pair_schema("number", "string", "null")),
 ]
 """An interval whose ends may be infinite."""
+Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
 Bound = Annotated[
     ErrorBound,
     PlainValidator(parse_bound),

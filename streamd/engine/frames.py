@@ -37,6 +37,8 @@ class Framer:
         self.sensors: dict[str, SensorSettings] = {
             name: context.sensor(name) for name in sensors if name not in self._wildcards
         }
+        replaced = ((n, s.replaced_at(config.timezone)) for n, s in self.sensors.items())
+        self._replaced = {name: time for name, time in replaced if time is not None}
         self.clock = EventClock()
         self._step = from_seconds(settings.step)
         lateness = settings.step if settings.lateness is None else settings.lateness
@@ -84,9 +86,10 @@ class Framer:
                 bucket.ended = min(bucket.ended, time - 1)
         step = self._step_of(time)
         is_open = self._closed is None or step > self._closed
-        if isinstance(sample, Increment) and is_open:
+        is_former = time < self._replaced.get(name, time)
+        if isinstance(sample, Increment) and is_open and not is_former:
             self._add_amount(sample, time)
-        elif is_code:
+        elif is_code or is_former:
             if is_open:
                 self._bucket(step, name)
             self.end_value(name, time)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import pickle
 from collections import deque
 from dataclasses import replace
 from itertools import islice
@@ -14,6 +15,7 @@ from streamd.alarms.board import AlarmBoard
 from streamd.alarms.finding import AlarmId, AlarmOutcome
 from streamd.config.model import SteppedSettings
 from streamd.config.settings import Config
+from streamd.core.errors import some
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.state import Changes, Saved
 from streamd.core.timebase import from_seconds, rfc3339
@@ -25,7 +27,7 @@ from streamd.models.base import Frame, Model, Order, Reading
 _FRAMES_PER_JOB = 500
 _NOT_THE_PLANT = {"alarms", "lateness", "max_gap", "crs"}
 _SENSOR_FACTS = {"unit", "error", "sigma", "range", "max_rate", "aggregate"}
-_SENSOR_FACTS |= {"scale", "offset", "counter", "mean_over"}
+_SENSOR_FACTS |= {"scale", "offset", "counter", "mean_over", "replaced"}
 
 
 class SteppedRunner:
@@ -45,15 +47,17 @@ class SteppedRunner:
         self._board = board
         self._source = board.source(name, "", settings.alarms.over(config.alarms))
         self._changes = changes
-        self._fingerprint = _digest(
-            settings.model_dump(exclude_defaults=True, exclude=_NOT_THE_PLANT),
-            {
-                sensor: facts.model_dump(exclude_defaults=True, include=_SENSOR_FACTS)
-                for sensor, facts in self.framer.sensors.items()
-            },
-            model.source_digest(),
-            str(config.timezone),
-        )
+        keys = settings.model_dump(exclude_defaults=True, exclude=_NOT_THE_PLANT)
+        facts = {
+            sensor: facts.model_dump(exclude_defaults=True, include=_SENSOR_FACTS)
+            for sensor, facts in self.framer.sensors.items()
+        }
+        self._fingerprint = _digest(keys, facts, model.source_digest(), str(config.timezone))
+        keys |= {"sensor facts": facts, "timezone": str(config.timezone)}
+        self._parts = {key: _digest(value)[:16] for key, value in keys.items()}
+        self._model = model
+        self.edit: str | None = None
+        """This says what became of the saved state, if the model is not as it was then."""
         self._state = orjson.dumps(model.save(), option=JSON_OPTIONS)
         self._missed = 0
         self._seq = 0
@@ -64,12 +68,13 @@ class SteppedRunner:
         return self._state
 
     def restore(self, saved: Saved) -> None:
-        """Carry on from saved state. An edited model starts afresh, but its `seq` counts on."""
+        """Carry on from saved state. An edited model keeps what still applies, and its `seq`."""
         if record := saved.take("model", self.name):
             self._seq = record["seq"]
             if record["fingerprint"] == self._fingerprint:
                 self._state, self._missed = orjson.dumps(record["state"]), record["missed"]
             else:
+                self.edit = self._carry_over(record)
                 self._board.start_afresh(self._source)
         self._orders = list(map(_restore_order, saved.take("orders", self.name) or ()))
         record = saved.take("steps", self.name)
@@ -85,6 +90,22 @@ class SteppedRunner:
         if order not in self._orders:
             self._orders.append(order)
             self._changes.put("orders", self.name, [tuple(each) for each in self._orders])
+
+    def _carry_over(self, record: Plain) -> str:
+        then, kept, cause = record.get("parts", {}), None, ""
+        edited = {key for key in then | self._parts if then.get(key) != self._parts.get(key)}
+        if "kind" not in edited:
+            model: Model = pickle.loads(pickle.dumps(self._model))
+            try:
+                if kept := model.carry_over(record["state"], edited):
+                    self._state = orjson.dumps(model.save(), option=JSON_OPTIONS)
+                    self._missed = record["missed"]
+            except Exception as error:  # As with a step that fails, the rest must go on.
+                kept, cause = None, f" ({type(error).__name__}: {error})"
+        text = f"keeps {kept}" if kept else f"starts afresh{cause}"
+        if alarms := [f"{each.kind}/{each.subject}" for each in self._source.findings()]:
+            text += f". Unless it still finds them, these end as withdrawn: {some(alarms, 8)}"
+        return f"has changed, and {text}"
 
     def close_steps(self, *, everything: bool = False, changed: bool = True) -> None:
         """Queue the steps that have closed. `changed` says that the open ones took a sample."""
@@ -137,6 +158,7 @@ class SteppedRunner:
     def _save_model(self) -> Plain:
         return {
             "fingerprint": self._fingerprint,
+            "parts": self._parts,
             "seq": self._seq,
             "missed": self._missed,
             "state": orjson.Fragment(self._state),

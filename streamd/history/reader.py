@@ -17,6 +17,7 @@ import orjson
 from streamd.config.settings import Config
 from streamd.core.errors import DataError
 from streamd.core.plain import Floats, Plain
+from streamd.core.state import Key
 from streamd.core.timebase import ALWAYS, Micros, Period, from_seconds
 from streamd.history.archive import FILE, check_format
 from streamd.history.batch import SECTION, Batch, Entry, Readings
@@ -44,6 +45,19 @@ class Segment(NamedTuple):
 
 def read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
+
+
+def saved_records(folder: Path, *sections: str) -> dict[Key, bytes]:
+    """Read some sections of a state from outside its daemon. Raises DataError."""
+    marks = ",".join("?" * len(sections))
+    query = f"SELECT section, name, record FROM state WHERE section IN ({marks})"
+    try:
+        if not (folder / STATE_FILE).exists():
+            return {}
+        with closing(read_only(folder / STATE_FILE)) as db:
+            return {(row[0], row[1]): row[2] for row in db.execute(query, sections)}
+    except (sqlite3.Error, OSError) as error:
+        raise DataError(f"{folder / STATE_FILE}: cannot be read: {error}") from None
 
 
 class History:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from typing import Literal, NamedTuple
@@ -184,6 +184,14 @@ class Model(ABC):
         """Undo what it can of the steps that it has taken in work that is announced late."""
         return
 
+    def carry_over(self, state: Plain, edited: Set[str]) -> str | None:
+        """Take what still applies of the state that the model had before an edit or a new fit.
+
+        `edited` has the keys that differ, `timezone` too, and `sensor facts` for its sensors' keys.
+        Return what was kept, in words, or None to start afresh.
+        """
+        return None
+
     def warnings(self) -> Sequence[Problem]:
         """Return what is valid but will disappoint, with paths relative to the model's section."""
         return ()
@@ -202,7 +210,7 @@ class Model(ABC):
         return False
 
     def source_digest(self) -> str:
-        """Identify the content of any file the model was built from; a change resets its state."""
+        """Identify the content of any file the model was built from; a change counts as an edit."""
         return ""
 
     def evidence(self, kind: str, subject: str) -> Evidence | None:

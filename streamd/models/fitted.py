@@ -36,7 +36,7 @@ class FittedFile:
     version: int
     content: Mapping[str, Plain]
     digest: str
-    """For `Model.source_digest`, so that a new fit starts the model afresh."""
+    """For `Model.source_digest`, so that a new fit counts as an edit."""
 
     @property
     def is_reordered(self) -> bool:

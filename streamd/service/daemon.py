@@ -305,6 +305,9 @@ class Daemon:
         self.telemetry.configure(set(site.config.models), set(site.models))
         for warning in site.warnings[:100]:
             log.warning("config", detail=warning)
+        for name, runner in self.engine.runners.items():
+            if runner.edit:
+                log.info("model", model=name, detail=runner.edit)
         for key in _FIXED_AT_START:
             if getattr(site.config, key) != getattr(self._started_with, key):
                 log.warning("this setting takes effect at the next start", key=key)

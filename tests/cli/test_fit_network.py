@@ -249,14 +249,6 @@ def test_spikes_raise_an_alarm_only_if_several_gauges_have_them_again(
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("town.inp", "P23 ", "P99 ", "another network: it has no link 'P99', and the model has no"),
-        ("town.inp", "J19    18", "J19    28", "another network: there is a change to node 'J19'"),
-        (
-            "plant.yaml",
-            "      flow/P6: F_P6\n",
-            "",
-            "other sensors: .* no sensor 'F_P6 on flow/P6'",
-        ),
         ("plant.fit.json", '"usual"', '"other"', "is damaged"),
     ],
 )

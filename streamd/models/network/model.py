@@ -1,6 +1,6 @@
 """The `network` kind: a best estimate of a water network, and guaranteed bounds beside it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 
 from streamd.alarms.finding import Finding
@@ -14,6 +14,7 @@ from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_be
 from streamd.models.network.assembly import assemble
 from streamd.models.network.bounds.self_test import gives_right_answers
 from streamd.models.network.bounds.steady_state import is_swept
+from streamd.models.network.calibration.carrying import Carrier
 from streamd.models.network.calibration.file import read_calibration
 from streamd.models.network.calibration.version_1 import restore_monitor
 from streamd.models.network.filter.estimate import Known, NetworkFilter
@@ -50,12 +51,15 @@ class NetworkModel(BoundedModel):
         self._monitor: Monitor | None = None
         self._diagnosis: Diagnosis | None = None
         self._diagnosed, self._fit_digest = b"", ""
+        self._has_run = False
         noise = errors = None
         if settings.fitted:
-            calibration, self._fit_digest = read_calibration(
-                settings.fitted, observer, compiler.leaks
+            calibration, self._fit_digest, unknown = read_calibration(
+                settings.fitted, observer, compiler.leaks, context
             )
+            self._warnings += tuple(Problem(("fitted",), text) for text in unknown)
             self._monitor = calibration.monitor(observer, compiler.leaks, settings.threshold)
+            self._carrier = Carrier(self._monitor, self._fit_digest)
             noise, errors = calibration.step_noise, calibration.errors
         self._zones = zones_of(self._plant)
         self._balances = self._chosen_balances(settings)
@@ -87,7 +91,7 @@ class NetworkModel(BoundedModel):
         return self._compiler.stage(frame, previous)
 
     def step(self, frame: Frame) -> StepResult:
-        readings = self._observer.instruments.values(frame)
+        readings, self._has_run = self._observer.instruments.values(frame), True
         is_judged = self._monitor is not None and self._monitor.step(frame.time, readings)
         diagnosis = self._diagnose(is_judged)
         result = self.bounded_step(frame, diagnosis.blamed if diagnosis else frozenset())
@@ -134,18 +138,43 @@ class NetworkModel(BoundedModel):
 
     def save(self) -> Plain:
         state = super().save() | ({"filter": self._filter.save()} if self._filter else {})
-        return state | ({"leaks": self._monitor.save()} if self._monitor else {})
+        if self._monitor:
+            state |= {"leaks": self._monitor.save()}
+            state |= {"legend": self._carrier.legend()} if self._has_run else {}
+        return state | {"network": self._plant.network.digest}
 
     def restore(self, state: Plain) -> None:
         """The first release saved no filter, and the second another monitor."""
         super().restore(state)
-        self._diagnosis = None
+        self._diagnosis, self._has_run = None, "legend" in state or "monitor" in state
         if self._filter and "filter" in state:
             self._filter.restore(state["filter"])
         if self._monitor and "leaks" in state:
             self._monitor.restore(state["leaks"])
         elif self._monitor and "monitor" in state:
             restore_monitor(self._monitor, state["monitor"])
+
+    def carry_over(self, state: Plain, edited: Set[str]) -> str | None:
+        """What the bounds have proven is kept only if no assumption of theirs has changed."""
+        kept, is_same_file = [], state.get("network") == self._plant.network.digest
+        if is_same_file and edited <= {"fitted", "threshold"}:
+            super().restore(state)
+            kept.append("its bounds")
+        elif is_same_file and edited <= {"fitted", "threshold", "estimate"}:
+            standing = {key: state[key] for key in ("standing",) if key in state}
+            super().restore(super().save() | standing)
+        if self._monitor and "legend" in state:
+            self._has_run = True
+            if edited.isdisjoint({"step", "start", "timezone"}) and self._carrier.fits(
+                state["legend"]
+            ):
+                self._monitor.restore(state["leaks"])
+                if self._filter and "filter" in state:
+                    self._filter.restore(state["filter"])
+            else:
+                self._carrier.take(state["leaks"], state["legend"])
+            kept.append("the leaks and faults that it follows")
+        return " and ".join(kept) or None
 
     def warnings(self) -> Sequence[Problem]:
         return self._warnings

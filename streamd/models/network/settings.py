@@ -1,8 +1,6 @@
 """The `network` section of a config."""
 
 import codecs
-import re
-from datetime import date, datetime, time
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema
@@ -13,6 +11,7 @@ from streamd.config.values import (
     LISTED,
     Bound,
     LocalPath,
+    Moment,
     NonNegative,
     Positive,
     SensorName,
@@ -36,17 +35,6 @@ def parse_multiple(raw: object) -> tuple[float, float]:
     return bound.low, bound.high
 
 
-def _moment(raw: object) -> datetime:
-    if isinstance(raw, datetime):
-        return raw
-    if isinstance(raw, date):
-        return datetime.combine(raw, time())
-    try:
-        return datetime.fromisoformat(re.sub(r"\s*(UTC|z)$", "Z", str(raw).strip()))
-    except ValueError:
-        raise ValueError(f"expected a time such as 2026-01-01T00:00:00Z, got {raw!r}") from None
-
-
 def _encoding(name: str) -> str:
     try:
         if "[PIPES]".encode(name) == b"[PIPES]" or name.lower().startswith("utf"):
@@ -57,7 +45,6 @@ def _encoding(name: str) -> str:
 
 
 Multiple = Annotated[tuple[float, float], PlainValidator(parse_multiple), _BOUND_SCHEMA]
-Moment = Annotated[datetime, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
 _ONE_OR_MORE = WithJsonSchema(ITEM_OR_LIST)
 Names = Annotated[tuple[Text, ...], LISTED, _ONE_OR_MORE]
 """Ids or variable names, in which * stands for any text and ? for one character."""

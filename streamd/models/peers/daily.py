@@ -8,8 +8,9 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from streamd.core.plain import Floats, Mask, Plain, pack, unpack
+from streamd.core.plain import Floats, Indices, Mask, Plain, pack, unpack
 from streamd.core.timebase import Micros, from_seconds
+from streamd.models.peers.gaussian import renumbered
 from streamd.models.peers.limits import TESTS_A_DAY, Limits
 from streamd.models.peers.naming import Evidence
 from streamd.models.peers.rows import REFERENCE_DAYS, RecentRows, daily_means
@@ -189,6 +190,29 @@ class DailyTest:
             "offsets": pack(self._offsets),
             "streak": self._streak,
         }
+
+    def take_over(self, state: Plain, columns: Indices, *, is_new_fit: bool) -> None:
+        """Carry on from another test's state. Each sensor was in one of its `columns`, or -1."""
+
+        def taken(saved: Plain, new: float) -> Floats:
+            return np.where(columns >= 0, unpack(saved)[..., columns], new)
+
+        recent, day = state["recent"], self.recent.day
+        rows, sums = pack(taken(recent["rows"], np.nan)), pack(taken(recent["sums"], 0.0))
+        self.recent.restore(recent | {"rows": rows, "sums": sums})
+        self._offsets = taken(state["offsets"], 0.0)
+        self.shifts = renumbered([Shift(**each) for each in state["shifts"]], columns)
+        self.unexplained = np.flatnonzero(np.isin(columns, state["unexplained"])).tolist()
+        if not (is_new_fit and self.shifts):
+            return
+        # The fit may have learnt a part of each shift, so the shift's size sets its reference.
+        x = self._scaled(self.recent.rows)[-day:]
+        others = x.copy()
+        others[:, [each.suspects[0] for each in self.shifts]] = np.nan
+        means = daily_means(x - self.limits.mixture.predict(others).expected, day)[0]
+        for shift in self.shifts:
+            if not np.isnan(mean := means[i := shift.suspects[0]]):
+                shift.reference = float(mean * self.limits.spread[i]) - shift.size
 
     def restore(self, state: Plain) -> None:
         self.recent.restore(state["recent"])

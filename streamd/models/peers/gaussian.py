@@ -1,6 +1,7 @@
 """What the model's parts share: the covariance of stand-ins, and arrays with an axis of sensors."""
 
-from typing import ClassVar
+from copy import copy
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -9,6 +10,13 @@ from streamd.core.plain import Floats, Indices, Mask
 
 BLOCK = 6
 """The model learns, and tests, after every so many steps. Between those it only estimates."""
+
+
+class _HasSuspects(Protocol):
+    suspects: list[int]
+
+
+_Fault = TypeVar("_Fault", bound=_HasSuspects)
 
 
 class PerSensor(Persistent):
@@ -34,6 +42,15 @@ class PerSensor(Persistent):
                 new = np.zeros((len(sensors), *old.shape[1:]))
                 new[known] = old[sensors[known]]
                 setattr(self, name, np.ascontiguousarray(np.moveaxis(new, 0, axes)))
+
+
+def renumbered(faults: list[_Fault], sensors: Indices) -> list[_Fault]:
+    """Return the faults whose first suspect is among `sensors`, with the suspects' places there."""
+    places = {old: new for new, old in enumerate(sensors.tolist())}
+    kept = [copy(each) for each in faults if each.suspects[0] in places]
+    for each in kept:
+        each.suspects = [places[i] for i in each.suspects if i in places]
+    return kept
 
 
 def unexplained(S: Floats, P: Floats, given: Mask) -> Floats:

@@ -1,7 +1,7 @@
 """The `peers` kind: readings in, and reconciled values, stand-ins and named faults out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from streamd.models.base import (
     StepResult,
 )
 from streamd.models.fitted import refusal
+from streamd.models.peers.carrying import carry, new_names
 from streamd.models.peers.daily import Shift
 from streamd.models.peers.estimates import Reconciler
 from streamd.models.peers.findings import findings_of
@@ -58,14 +59,20 @@ class PeersModel(Model):
         known, self._monitor = self._group.names, self._group.monitor
         self._loose = {n for n, fine in zip(known, self._monitor.judged, strict=True) if not fine}
         """The fit found these too loosely tied for the fine test."""
-        self._monitor.select(np.array([known.index(n) if n in known else -1 for n in names], int))
+        times = {name: context.sensor(name).replaced_at(context.timezone) for name in names}
+        others = {name for name, time in times.items() if (time or 0) > (self._monitor.time or 0)}
+        columns = [known.index(n) if n in known and n not in others else -1 for n in names]
+        self._monitor.select(np.array(columns, int))
         self._take_names(names)
         if self._group.daily is not None:
-            self._group.daily.start_afresh(np.flatnonzero(self._columns < 0).tolist())
+            self._group.daily.start_afresh(
+                [k for k, n in enumerate(self._group.daily_names) if n not in names or n in others]
+            )
 
     def _take_names(self, names: list[str]) -> None:
         self._names = self._group.names = names
         self._sensors = {name: self._context.sensor(name) for name in names}
+        self._marks = {name: sensor.marks for name, sensor in self._sensors.items()}
         self._gate = Gate(list(self._sensors.values()))
         inputs = self._monitor.inputs = np.array([n in self._settings.inputs for n in names], bool)
         self._monitor.judged = np.array([n not in self._loose for n in names], bool) & ~inputs
@@ -204,10 +211,10 @@ class PeersModel(Model):
 
     def _add_matches(self, frame: Frame) -> None:
         """A wildcard sensor gains a match with its first reading."""
-        new = sorted(frame.readings.keys() - self._sensors.keys())[
-            : MOST_SENSORS - len(self._names)
-        ]
-        if new:
+        self._add_names(sorted(frame.readings.keys() - self._sensors.keys()))
+
+    def _add_names(self, names: list[str]) -> None:
+        if new := names[: MOST_SENSORS - len(self._names)]:
             columns = np.r_[np.arange(len(self._names)), np.full(len(new), -1)]
             self._monitor.select(columns)
             state = self._gate.save()
@@ -222,11 +229,29 @@ class PeersModel(Model):
 
     def save(self) -> Plain:
         state = {"names": self._names, "gate": self._gate.save(), "monitor": self._monitor.save()}
+        state |= {"fit": self._digest, "marks": self._marks, "loose": sorted(self._loose)}
+        state |= {"daily_names": self._group.daily_names}
         return state | {"daily": self._group.daily.save()} if self._group.daily else state
 
     def restore(self, state: Plain) -> None:
         self._monitor.restore(state["monitor"])
+        self._loose = set(state.get("loose", self._loose))
+        self._group.daily_names = list(state.get("daily_names", self._group.daily_names))
         self._take_names(list(state["names"]))
         self._gate.restore(state["gate"])
         if self._group.daily is not None:
             self._group.daily.restore(state["daily"])
+
+    def carry_over(self, state: Plain, edited: Set[str]) -> str | None:
+        if "marks" not in state or not edited.isdisjoint({"step", "timezone"}):
+            return None
+        sensors, is_new_fit = self._context.sensors, self._digest not in ("", state["fit"])
+        gone = (name for name in state["names"] if name not in self._names and name not in sensors)
+        self._add_names([name for name in gone if declared_name(sensors, name) in self._members])
+        names = new_names(state["marks"], self._marks)
+        carry(self._group, state, names, self._settings, is_new_fit=is_new_fit)
+        if self._digest == state["fit"]:
+            self._loose = {names[name] for name in state["loose"] if name in names}
+        self._take_names(self._names)
+        learnt = "" if is_new_fit else ", and what it has learnt of the sensors that stay"
+        return f"the faults that it follows{learnt}"

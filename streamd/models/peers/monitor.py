@@ -12,7 +12,7 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask, Plain, pack, unpack
 from streamd.core.timebase import SECOND, Micros
-from streamd.models.peers.gaussian import BLOCK, PerSensor
+from streamd.models.peers.gaussian import BLOCK, PerSensor, renumbered
 from streamd.models.peers.horizons import Horizons, Test
 from streamd.models.peers.regression import Regression
 from streamd.models.peers.settings import PeersSettings
@@ -195,6 +195,12 @@ class Monitor(PerSensor):
         self.incidents.remove(incident)
         self.revision += 1
 
+    def reopen(self, incident: Incident) -> None:
+        """Take over an offset from another monitor. If this one saw it, it took it for normal."""
+        if self.time is not None and self.time >= incident.since:
+            self._release(incident.suspects[0], -incident.offset)
+        self.incidents, self.revision = [*self.incidents, incident], self.revision + 1
+
     def accept_all(self) -> None:
         for incident in self.incidents.copy():
             self.close(incident, accept=True)
@@ -296,8 +302,8 @@ class Monitor(PerSensor):
         return monitor
 
     def select(self, sensors: Indices) -> None:
-        """Incidents are kept, so either there are none, or sensors are only added."""
         super().select(sensors)
+        self.incidents = renumbered(self.incidents, sensors)
         for part in (self.shape, self.regression, self.horizons):
             part.select(sensors)
         self._judge_all()

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 from scipy.stats import multivariate_normal
+from streamd.models.network.leaks.regression import Regression
 
 from streamd.models.network.leaks.evidence import Change
-from streamd.models.network.leaks.regression import Regression
 
 
 def test_the_ratio_of_a_signature_with_its_own_error_is_that_of_two_normal_densities():

@@ -1,4 +1,4 @@
-"""Whether a fit is of this network and these sensors. A file that was only saved again is the same.
+"""Which elements and gauges of a model are those of a fit. Saving a file again changes none.
 
 Each node and link has a mark: a digest of the facts that its hydraulics rest on, to four digits.
 Released files hold these marks, so the lists of facts never change.
@@ -8,6 +8,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 
 from streamd.core.errors import some
+from streamd.models.network.filter.instruments import HEADS
 from streamd.models.network.filter.observer import Observer
 from streamd.models.network.inp.elements import Demand, Link, Network, Node, Position, Tank
 
@@ -31,7 +32,7 @@ def identity(observer: Observer, sites: Sequence[int], *, by_number: bool = Fals
     return {
         "node": {each.id: _digest(speller.spell(each)) for each in network.nodes},
         "link": {each.id: _digest(speller.spell(each)) for each in network.links},
-        "sensor": {f"{g.sensor} on {g.variable.name}": f"{size:.6g}" for g, size in gauges},
+        "sensor": {g.label: f"{size:.6g}" for g, size in gauges},
         "leak site": dict.fromkeys((network.nodes[node].id for node in sorted(sites)), ""),
     }
 
@@ -64,17 +65,42 @@ def _digest(text: str) -> str:
 
 
 def differences(fitted: Identity, present: Identity) -> str:
-    """Say how the model differs from the one that was fitted, or nothing if it does not."""
-    for what, now in present.items():
-        then = fitted[what]
-        change = "the unit of sensor" if what == "sensor" else what
+    """Say how the network differs from the one that was fitted, or nothing if it does not."""
+    found = []
+    for what in ("node", "link"):
+        then, now = fitted[what], present[what]
         causes = {
             f"it has no {what}": [name for name in now if name not in then],
             f"the model has no {what}": [name for name in then if name not in now],
-            f"there is a change to {change}": [n for n in now if then.get(n, now[n]) != now[n]],
+            f"there is a change to {what}": [n for n in now if then.get(n, now[n]) != now[n]],
         }
-        found = [f"{cause} {some([*map(repr, ids)], 4)}" for cause, ids in causes.items() if ids]
-        if found:
-            other = {"sensor": "other sensors", "leak site": "other leaks"}
-            return f"was fitted for {other.get(what, 'another network')}: {', and '.join(found)}"
-    return ""
+        found += [f"{cause} {some([*map(repr, ids)], 4)}" for cause, ids in causes.items() if ids]
+    return ", and ".join(found)
+
+
+def gauge_marks(of: Identity) -> dict[str, str]:
+    """Return what a gauge's offset rests on: its variable, instrument, unit and node."""
+    marks = {}
+    for label, size in of["sensor"].items():
+        place = label.rpartition(" on ")[2]
+        quantity, _, element = place.partition(" from ")[0].partition("/")
+        marks[label] = f"{place} {size} {of['node'].get(element) if quantity in HEADS else ''}"
+    return marks
+
+
+def new_labels(then: Mapping[str, str], now: Mapping[str, str]) -> dict[str, str]:
+    """Take two sets of `gauge_marks`, and return the present label of each gauge that is left."""
+    labels = {label: label for label, mark in then.items() if now.get(label) == mark}
+    for label, mark in then.items():
+        renamed = (each for each in now if now[each] == mark and each not in labels.values())
+        if label not in labels and (found := next(renamed, None)):
+            labels[label] = found
+    return labels
+
+
+def hydraulic_mark(of: Identity) -> str:
+    """While this stays the same, so does each residual: only pressure gauges have come or gone."""
+    places = (label.rpartition(" on ")[2].partition(" from ")[0] for label in of["sensor"])
+    inputs = sorted(place for place in places if not place.startswith("pressure/"))
+    facts = sorted(of["node"].items()), sorted(of["link"].items()), inputs
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

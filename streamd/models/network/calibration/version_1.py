@@ -19,6 +19,9 @@ from streamd.models.network.filter.hourly import HourlyNoise, steps_in_hour
 from streamd.models.network.filter.observer import WEEK_HOURS, Noise, Observer, Parameters
 from streamd.models.network.filter.priors import SAMPLES, Errors
 from streamd.models.network.filter.zones import groups_of
+from streamd.models.network.hydraulics.gauges import Gauge
+from streamd.models.network.hydraulics.plant import Plant
+from streamd.models.network.inp.variables import MEASURED, list_variables
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.incidents import Incident
 from streamd.models.network.leaks.monitor import Monitor, covariate_names
@@ -34,6 +37,25 @@ def _array(values: Plain, *shape: int, least: float = -1e6) -> Floats:
     if not ((found >= least) & (found < 1e30)).all():
         raise ValueError("a number is out of range")
     return found
+
+
+def as_fitted(fitted_to: Identity, observer: Observer) -> tuple[Observer, list[int]]:
+    """Return an observer of the same network with the fit's own gauges, and its leak sites."""
+    plant, gauges = observer.plant, []
+    variables = list_variables(plant.network, MEASURED)
+    for label, size in fitted_to["sensor"].items():
+        sensor, _, variable = label.rpartition(" on ")
+        gauges.append(Gauge(sensor, variables[variable], None, (float(size), float(size))))
+    former = Plant(
+        plant.network,
+        plant.schedule,
+        plant.tolerances,
+        gauges,
+        plant.follows_controls,
+        plant.is_strict,
+    )
+    sites = [k for k, node in enumerate(plant.network.nodes) if node.id in fitted_to["leak site"]]
+    return Observer(former, observer.step), sites
 
 
 def calibration_of(

@@ -29,6 +29,13 @@ class Gauge:
     max_rate: float = math.inf
     """The sensor's `max_rate`, in m or L/s per second."""
     has_error: bool = True
+    replaced: str = ""
+    """When the instrument was last replaced, if the config says so."""
+
+    @property
+    def label(self) -> str:
+        """This is what a fitted file calls it."""
+        return f"{self.sensor} on {self.variable.name}{self.replaced and ' from '}{self.replaced}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +94,7 @@ def _gauge(
         (variable.datum + min(ends), variable.datum + max(ends)),
         math.inf if facts.max_rate is None else facts.max_rate * sizes[1],
         facts.error is not None,
+        facts.replaced.isoformat() if facts.replaced else "",
     )
 
 

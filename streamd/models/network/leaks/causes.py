@@ -108,7 +108,7 @@ class Causes:
         return [
             *(f"leak/{network.nodes[k].id}" for k in self.sites),
             *(f"pipe/{network.links[k].id}" for k in self.pipes),
-            *(f"bias/{gauge.sensor} on {gauge.variable.name}" for gauge in gauges),
+            *(f"bias/{gauge.label}" for gauge in gauges),
             *(f"link/{link.id}" for link in network.links),
             *(f"head/{network.nodes[k].id}" for k in observer.boundaries.nodes),
         ]
