@@ -2,19 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from streamd.core.errors import UserError
 from streamd.core.plain import Plain
+from streamd.core.text import matches
 from streamd.core.timebase import ALWAYS, WEEK, Micros
 
 _MOST_SPANS = 1000
-
-
-def matches(name: str, pattern: str) -> bool:
-    """Only * and ? are special, as names may hold brackets."""
-    return fnmatchcase(name, pattern.replace("[", "[[]"))
 
 
 @lru_cache(maxsize=65_536)

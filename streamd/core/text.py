@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from math import isfinite, isnan
 from typing import Any
@@ -13,6 +14,11 @@ _CONTROL = re.compile(f"[\x00-\x1f{_BEYOND_JSON}]")
 _CONTROL_IN_JSON = re.compile(f"[{_BEYOND_JSON}]")
 # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Only * and ? are special, as a name may well hold brackets."""
+    return fnmatchcase(name, pattern.replace("[", "[[]"))
 
 
 def printable(text: str, *, lines: bool = False) -> str:

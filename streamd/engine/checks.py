@@ -37,6 +37,8 @@ class _Accepted:
     """The config's `usual`, which that replaces."""
     rests_at: float | None = None
     is_straight: bool = False
+    mended: Micros | None = None
+    """This is the time of the last reading before a repair, which is not judged again."""
 
 
 class SensorChecks:
@@ -193,6 +195,7 @@ class SensorChecks:
         """
         accepted, stated, usual = self._accepted, self.settings.usual, self._usual
         is_stuck = 0 < self._stuck_after <= self._checked - self._changed
+        accepted.mended = None if accept else self.time
         if accept and stated and usual and self._farthest:
             span, (least, most) = stated[1] - stated[0], self._farthest
             accepted.usual = (
@@ -234,6 +237,7 @@ class SensorChecks:
         found = self._of_value.findings()
         # The board may have kept only the first, and filed it under another kind.
         same = [each.message for each in faults[:1]] == [each.message for each in found]
+        same |= self._accepted.mended == self.time and not any(each.proven for each in faults)
         if not same and {each.kind for each in faults} != {each.kind for each in found}:
             self._board.report(self._of_value, self._checked, faults)
         return edited
@@ -315,7 +319,9 @@ class SensorChecks:
     def restore_accepted(self, saved: Plain) -> None:
         """An edit of `usual` replaces the limits that were accepted."""
         self._farthest = saved["farthest"] and tuple(saved["farthest"])
-        self._accepted = _Accepted(rests_at=saved["rests_at"], is_straight=saved["is_straight"])
+        self._accepted = _Accepted(
+            None, None, saved["rests_at"], saved["is_straight"], saved["mended"]
+        )
         if saved["usual"] and _limits(saved["stated"]) == self.settings.usual:
             self._accepted.stated, self._accepted.usual = (
                 self.settings.usual,

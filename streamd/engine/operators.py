@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 from streamd.alarms.board import OF_READINGS, AlarmBoard, Held
 from streamd.alarms.commands import Command
 from streamd.alarms.finding import AlarmId, AlarmOutcome
-from streamd.alarms.work import Work, matches
+from streamd.alarms.work import Work
 from streamd.config.sensor import declared_name
 from streamd.config.settings import Config
 from streamd.core.errors import UserError, suggest
+from streamd.core.text import matches
 from streamd.core.timebase import DAY, Micros, rfc3339
 from streamd.engine.channel import Channel
 from streamd.engine.clock import NEVER

@@ -1,11 +1,12 @@
 """What the fit of any kind is given, and what it returns."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from streamd.config.model import ModelSettings, SteppedSettings
 from streamd.config.settings import Config
+from streamd.core.timebase import from_seconds
 from streamd.engine.frames import frames_of
 from streamd.ingest.recording import Recording
 from streamd.ingest.samples import Input, Reason, Rejection
@@ -33,11 +34,14 @@ class FitRequest:
     def frames(
         self, sensors: Sequence[str], inputs: Iterable[Input] | None = None
     ) -> Iterator[Frame]:
-        """Return the steps of the whole record, or of some inputs from it."""
+        """Return the steps of the whole record, or of some inputs from it, less planned work."""
         settings = self.settings
         assert isinstance(settings, SteppedSettings)
         inputs = self.recording.inputs(self.config) if inputs is None else inputs
-        return frames_of(self.config, settings, sensors, inputs)
+        plan, step = self.recording.plan, from_seconds(settings.step)
+        for frame in frames_of(self.config, settings, sensors, inputs):
+            under_work = plan.among(frame.readings, frame.time, step)
+            yield replace(frame, under_work=under_work).outside_work() if under_work else frame
 
 
 class Fitted(Protocol):

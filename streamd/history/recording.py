@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from streamd.alarms.work import Work, WorkPlan
 from streamd.config.sensor import declared_name
 from streamd.config.settings import Config
 from streamd.core.timebase import ALWAYS, Period
@@ -23,7 +24,9 @@ class KeptRecording(Recording):
 
     @classmethod
     def of(cls, history: History, period: Period = ALWAYS) -> Self:
-        return cls([history.path], period, history=history)
+        commands = (entry.body for entry in history.journal(kind=""))
+        plan = WorkPlan(Work.restore(each["work"]) for each in commands if "work" in each)
+        return cls([history.path], period, plan, history=history)
 
     def inputs(self, config: Config) -> Iterator[Input]:
         return inputs_by_time(self.history, config, self.period)
@@ -41,6 +44,8 @@ class KeptRecording(Recording):
             for name in names:
                 pages = reversed(list(history.archived_rows(name, period)))
                 rows = np.vstack([*pages, history.recent_rows(name, period)])
+                for work in (each for each in self.plan.spans if each.concerns(name)):
+                    rows = rows[(rows[:, 0] < work.start) | (rows[:, 0] > work.until)]
                 times, firsts = np.unique(rows[:, 0].astype(np.int64), return_index=True)
                 sensor = config.sensors.get(declared_name(config.sensors, name) or "")
                 unit = sensor.unit if sensor and not sensor.conversion else None

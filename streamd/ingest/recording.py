@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, islice
 from pathlib import Path
 
 import numpy as np
 
+from streamd.alarms.work import WorkPlan
 from streamd.config.settings import Config
 from streamd.core.plain import Floats, Indices
 from streamd.core.timebase import ALWAYS, Period
@@ -52,6 +53,8 @@ class Contents:
 class Recording:
     paths: Sequence[Path]
     period: Period = ALWAYS
+    plan: WorkPlan = field(default_factory=WorkPlan)
+    """Nothing is to be learnt from the readings in this work."""
 
     def inputs(self, config: Config) -> Iterator[Input]:
         return read_data(config, self.paths, period=self.period)

@@ -1,14 +1,15 @@
 """What the `linear` and `field` kinds share: named sensors on the corrected filter."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, Finding
 from streamd.config.model import SteppedSettings
 from streamd.core.errors import KeyPath, Problem
 from streamd.core.intervals import LARGEST
@@ -16,6 +17,7 @@ from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Mask
 from streamd.estimators.kalman.filter import CorrectedFilter, Correction, FilterOutcome, Transition
 from streamd.estimators.kalman.gate import RECOVERY_STEPS, Suspect
+from streamd.estimators.kalman.innovations import InnovationTest
 from streamd.models.base import ModelContext, Reading
 
 
@@ -50,7 +52,8 @@ class FilterReport:
 class SensorFilter(Persistent):
     """Feeds readings to the filter, and words what it finds."""
 
-    KEYS = "started sigmas filter"
+    KEYS = "started sigmas filter accepted"
+    OPTIONAL = ("accepted",)
 
     def __init__(
         self,
@@ -70,6 +73,8 @@ class SensorFilter(Persistent):
         self._model, self._settings, self._sensors = context.name, settings, tuple(sensors)
         self._units = [context.sensor(name).unit for name in sensors]
         self._sigmas = np.array([context.sensor(name).sigma_at(1.0) for name in sensors])
+        self._accepted = np.zeros(len(sensors))
+        """The biases that operators have accepted, which are taken off the readings."""
         self._blank = partial(
             CorrectedFilter,
             observation,
@@ -105,26 +110,39 @@ class SensorFilter(Persistent):
         self._filter.start(mean, covariance)
         self.started = True
 
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        kind, subject = alarm
+        if kind == "sensor_fault" and subject in self._sensors:
+            offset = self._filter.release(i := self._sensors.index(subject))
+            self._accepted[i] += offset * self._sigmas[i] if accept else 0.0
+        elif kind == "divergence" and not accept:
+            self._filter.test = InnovationTest(len(self._sensors))
+
     def step(
         self,
         transition: Transition | None,
         readings: Mapping[str, Reading],
         exempt: Collection[str] = (),
+        under_work: Set[str] = frozenset(),
     ) -> FilterReport:
         """Take one step, in which the `exempt` sensors cannot be set aside.
 
+        Sensors that are under work are left out. If all are, the filter follows them unjudged.
         If the numbers overflow, as an unstable model's do unobserved, `started` becomes false.
         """
         values, steady = np.full(len(self._sensors), np.nan), np.zeros(len(self._sensors))
+        if is_all_work := bool(under_work) and under_work >= set(self._sensors):
+            exempt, under_work = self._sensors, frozenset()
         for i, name in enumerate(self._sensors):
-            if reading := readings.get(name):
-                values[i] = reading.value
+            if (reading := readings.get(name)) and name not in under_work:
+                values[i] = reading.value - self._accepted[i]
                 self._sigmas[i] = reading.sigma or self._sigmas[i]
                 if self._steady:
                     steady[i] = reading.steady(self._steady[i])
         gated = np.array([self._settings.gate and s not in exempt for s in self._sensors], bool)
         try:
-            with np.errstate(all="ignore"):
+            pause = self._filter.not_learning() if is_all_work else nullcontext()
+            with np.errstate(all="ignore"), pause:
                 outcome = self._filter.step(transition, values, self._sigmas, gated, steady)
                 size = np.abs(self.mean).sum() + np.sqrt(np.abs(self.covariance.trace()))
         except np.linalg.LinAlgError:
@@ -141,7 +159,10 @@ class SensorFilter(Persistent):
     def _findings(self, outcome: FilterOutcome, values: Floats) -> Iterator[tuple[str, Finding]]:
         for suspect in outcome.suspects:
             if suspect.faulty:
-                yield self._sensors[suspect.sensor], self._fault(suspect, values[suspect.sensor])
+                yield (
+                    self._sensors[suspect.sensor],
+                    self._fault(suspect, (values + self._accepted)[suspect.sensor]),
+                )
         if self._filter.test.diverging:
             worst = self._sensors[int(np.abs(self._filter.test.bias).argmax())]
             remedy = (

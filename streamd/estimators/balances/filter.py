@@ -19,6 +19,7 @@ from streamd.estimators.balances.solver import (
     spread_point,
 )
 from streamd.estimators.detection import CLEARED, clearing_cusum
+from streamd.estimators.kalman.innovations import InnovationTest
 
 _SPIKE_STEPS = 2
 _PATIENCE = 10
@@ -134,6 +135,13 @@ class BalanceFilter(Persistent):
         self._review_named(solution, readings)
         sigmas = np.hypot(solution.sigmas, np.abs(unexplained).max(axis=1, initial=0.0))
         return replace(outcome, solution=solution, sigmas=sigmas, observed=observed, steady=steady)
+
+    def forget_evidence(self) -> None:
+        """Start the tests again, as after a repair."""
+        self.evidence.forget()
+        self.evidence.scatter = np.ones_like(self.evidence.scatter)
+        self.prediction.test = InnovationTest(len(self.prediction.test.bias))
+        self._streak, self._undecided, self._cusum, self.suspects = 0, 0, 0.0, []
 
     def published_sigmas(self, outcome: BalanceOutcome) -> Floats:
         """Return the sigmas with the steady offsets, and with what a slope misses at a kink."""

@@ -11,6 +11,8 @@ Steady offsets of the sensors are not estimated, but their effect D on the estim
 in a consider analysis: D = A D + (the inputs' offsets), and then D = D + K (offsets - H D).
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -122,6 +124,18 @@ class CorrectedFilter(Persistent):
         """A released state has no D. It is unknown until the next step, which lets it settle."""
         self.steady = np.full_like(self.steady, np.nan)
         super().restore(state)
+
+    def release(self, sensor: int) -> float:
+        """Take back a sensor that is set aside, and return how far off it was, in its sigmas."""
+        return self._gate.release(sensor)
+
+    @contextmanager
+    def not_learning(self) -> Iterator[None]:
+        """Steps taken in this context leave no mark on the tests and on the sensors' noise."""
+        test, noise = self.test.save(), self.noise.save()
+        yield
+        self.test.restore(test)
+        self.noise.restore(noise)
 
     def start(self, mean: Floats, covariance: Floats) -> None:
         """Set the state of the coming step, as known before its readings."""

@@ -94,6 +94,12 @@ class Gate(Persistent):
         """Take sensors back, with a clean record."""
         self._aside[sensors], self._faulty[sensors], self._count[sensors] = 0, False, 0
 
+    def release(self, sensor: int) -> float:
+        """Take a sensor back with its record. Return its offset while aside, in its sigmas."""
+        offset = float(self._offset[sensor]) if self._aside[sensor] else 0.0
+        self._aside[sensor], self._faulty[sensor], self._agreed[sensor] = 0, False, RECOVERY_STEPS
+        return offset
+
     @property
     def aside(self) -> Mask:
         return self._aside > 0

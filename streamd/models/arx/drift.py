@@ -41,6 +41,11 @@ class DriftWatch:
         """Steps for which a drift has stood."""
         return self._monitor.standing if self._monitor else 0
 
+    def start_again(self) -> None:
+        """Keep the reference, and forget how the readings have departed from it."""
+        if self._monitor:
+            self._begin(self._monitor.reference.theta, self._monitor.usual)
+
     def step(self, window: Window, learner: Learner, skipped: int) -> None:
         unsound = window.outliers | window.faulty | window.broken
         if self._monitor:

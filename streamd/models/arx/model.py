@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, Finding
 from streamd.config.sensor import SensorSettings
 from streamd.core.plain import Plain
-from streamd.core.timebase import from_seconds, rfc3339
+from streamd.core.timebase import Micros, from_seconds, rfc3339
 from streamd.estimators.reconcile.drift import Usual
 from streamd.estimators.reconcile.equation import INPUT, OUTPUT
 from streamd.estimators.reconcile.projection import Projection
@@ -58,15 +58,33 @@ class ArxModel(Model):
     def source_digest(self) -> str:
         return self._digest
 
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        fault, own = self._faults.fault, ("inconsistent", self._name)
+        if fault and fault.signal is not None:
+            own = "sensor_fault", self._pair.names[fault.signal]
+        if alarm != own or not (fault or self._drift.standing):
+            return
+        if accept:
+            self._relearn()
+        else:
+            self._faults.fault = None
+            self._drift.start_again()
+
+    def forget_work(self, sensors: Sequence[str], start: Micros, until: Micros) -> None:
+        self._window.forget([name in sensors for name in self._pair.names], start, until)
+
+    def _relearn(self) -> None:
+        self._begin(self._settings.model_copy(update={"initial": None}))
+
     def step(self, frame: Frame) -> StepResult:
         fault, patience = self._faults.fault, self._settings.relearn_after
         standing = max(fault.standing if fault else 0, self._drift.standing * self._alarms_drift)
         if patience and standing * self._settings.step >= patience:
-            self._begin(self._settings.model_copy(update={"initial": None}))
+            self._relearn()
         with np.errstate(all="ignore"):
             if frame.skipped and len(self._window):
                 self._learner.refit(self._window, empty=True)
-            self._window.append(frame.time, *self._pair.read(frame))
+            self._window.append(frame.time, *self._pair.read(frame.outside_work()))
             self._faults.advance()
             self._learner.advance(self._window)
             try:

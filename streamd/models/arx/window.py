@@ -48,6 +48,12 @@ class Window:
         """Forget the oldest steps."""
         self._hold(self._numbers[:, count:], self._marks[:, count:], self._day_fractions[count:])
 
+    def forget(self, signals: list[bool], start: Micros, until: Micros) -> None:
+        """Take some signals as missing in a span of time."""
+        times = self._time - self._step * np.arange(len(self))[::-1]
+        lost = np.outer(signals, (start <= times) & (times < until + self._step))
+        self.readings[lost] = self.variances[lost] = np.nan
+
     def record(self, left_out: Mask, steps: int | None = None) -> PairRecord:
         """Return all steps or the newest ones, with some samples as if they were missing."""
         part = slice(-steps if steps else None, None)

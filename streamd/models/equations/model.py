@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from streamd.alarms.finding import AlarmId
 from streamd.core.errors import Problem
 from streamd.core.plain import Plain
 from streamd.estimators.bounds.estimator import BoundsOutcome
@@ -59,13 +60,16 @@ class EquationsModel(BoundedModel):
         self._outcome = super().advance(frame)
         return self._outcome
 
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        self._reconciliation.end_alarm(alarm, accept=accept)
+
     def step(self, frame: Frame) -> StepResult:
         allowed = self._reconciliation.blamed & self._bounding
         bounded = self.bounded_step(frame, allowed)
         outcome, self._outcome = self._outcome, None
         if not self._reconciles:
             return bounded
-        found = self._reconciliation.advance(frame, bounded.excluded, bounded.values)
+        found = self._reconciliation.advance(frame.outside_work(), bounded.excluded, bounded.values)
         bounds, blamed = bounded.values, self._reconciliation.blamed & self._bounding
         if outcome and bounds and not blamed <= allowed:
             box = self._published_box(outcome, blamed, Budget.of(self._cadence.effort))

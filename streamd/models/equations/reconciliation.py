@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, Finding
 from streamd.core.intervals import LARGEST
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Plain
@@ -25,7 +25,8 @@ _NARROWED = 0.1
 
 
 class Reconciliation(Persistent):
-    KEYS = "filter scatters"
+    KEYS = "filter scatters accepted"
+    OPTIONAL = ("accepted",)
 
     def __init__(self, plant: Plant, settings: EquationsSettings, context: ModelContext) -> None:
         self._name, self._settings, self._step = context.name, settings, settings.step
@@ -56,6 +57,19 @@ class Reconciliation(Persistent):
             least_shift=settings.min_bias if settings.gross_errors else None,
         )
         self._scatters = False
+        self._accepted = np.zeros(len(self._sensors))
+        """The biases that operators have accepted, which are taken off the readings."""
+
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        """An imbalance or a divergence cannot be made a part of the equations."""
+        (kind, subject), named = alarm, self._filter.named
+        if kind == "sensor_fault":
+            ended = named.aside & np.array([name == subject for name in self._sensors], bool)
+            self._accepted += np.where(ended & accept, named.bias, 0.0)
+            named.aside = named.aside & ~ended
+        elif not accept:
+            self._filter.forget_evidence()
+            self._scatters = False
 
     @property
     def blamed(self) -> frozenset[str]:
@@ -101,6 +115,7 @@ class Reconciliation(Persistent):
                 continue
             if sensor not in self._switches or reading.value in (0, 1):
                 values[k], sigmas[k] = reading.value - self._offsets[k], reading.sigma
+                values[k] -= self._accepted[k]
                 steady[k] = reading.steady(self._facts[k], is_centred=True)
                 is_held = reading.age >= self._step
                 least[k] = reading.sigma * max(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from streamd.alarms.finding import AlarmId
 from streamd.core.errors import Problem
 from streamd.core.plain import Floats, Mask, Plain
 from streamd.estimators.kalman.filter import Transition
@@ -129,6 +130,9 @@ class FieldModel(Model):
         self._filter.restore(state["filter"])
         self._drive.restore(state["drive"])
 
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        self._filter.end_alarm(alarm, accept=accept)
+
     def step(self, frame: Frame) -> StepResult:
         readings = usable(frame.readings)
         for name, offset in zip(self._probes, self._departures.tolist(), strict=True):
@@ -143,7 +147,8 @@ class FieldModel(Model):
         elif not self._start(readings):
             return StepResult({}, "uncertain")
         # After a gap the model's prediction is no evidence against a probe.
-        report = self._filter.step(transition, readings, self._probes if frame.skipped else ())
+        exempt = self._probes if frame.skipped else ()
+        report = self._filter.step(transition, readings, exempt, frame.under_work)
         complete = all(name in readings for name in self.sensors)
         used = np.array([n in readings and n not in report.excluded for n in self._probes], bool)
         return StepResult(

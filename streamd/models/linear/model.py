@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from streamd.alarms.finding import AlarmId
 from streamd.core.errors import Problem
 from streamd.core.plain import Plain, pack, unpack
 from streamd.estimators.kalman.filter import Transition
@@ -90,6 +91,9 @@ class LinearModel(Model):
         elif self._bounded:
             self._bounded.restore(state["bounds"])
 
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        self._filter.end_alarm(alarm, accept=accept)
+
     def step(self, frame: Frame) -> StepResult:
         readings, bounds, faults = usable(frame.readings), StepResult({}), []
         if self._bounded:
@@ -97,7 +101,7 @@ class LinearModel(Model):
             faults = list(outcome.faults)
         named = {name for suspects in faults if len(suspects) == 1 for name in suspects}
         accepted = {name: each for name, each in readings.items() if name not in named}
-        report = self._filtered(accepted, frame.skipped, set(bounds.excluded) - named)
+        report = self._filtered(accepted, frame, set(bounds.excluded) - named)
         excluded = tuple(s for s in self.sensors if s in named or s in report.excluded)
         quality = bounds.quality
         if quality == "good" and (excluded or any(name not in readings for name in self.sensors)):
@@ -113,9 +117,9 @@ class LinearModel(Model):
         )
 
     def _filtered(
-        self, readings: Mapping[str, Reading], skipped: int, suspects: set[str]
+        self, readings: Mapping[str, Reading], frame: Frame, suspects: set[str]
     ) -> FilterReport:
-        plant, transition = self._plant, None
+        plant, transition, skipped = self._plant, None, frame.skipped
         if self._filter.started:
             offset, gains = plant.B @ self._held + plant.offset, plant.B * self._held
             held = zip(self._drivers, self._held.tolist(), strict=True)
@@ -131,7 +135,7 @@ class LinearModel(Model):
         # A prediction made from a guessed input is no evidence against a sensor.
         if skipped or not self._inputs_known:
             exempt = set(self._outputs)
-        report = self._filter.step(transition, readings, exempt)
+        report = self._filter.step(transition, readings, exempt, frame.under_work)
         self._inputs_known = all(name in readings for name in self._inputs)
         for i, name in enumerate(self._inputs):
             if name in readings:

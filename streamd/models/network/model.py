@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 
-from streamd.alarms.finding import Finding
+from streamd.alarms.finding import AlarmId, Finding
 from streamd.core.errors import Problem, SettingsError, some
 from streamd.core.plain import Plain
 from streamd.core.text import rounded
-from streamd.core.timebase import from_seconds
+from streamd.core.timebase import Micros, from_seconds
 from streamd.estimators.bounds.problem import Stage
 from streamd.models.base import Estimate, Evidence, Frame, ModelContext, StepResult
 from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_best
@@ -24,6 +24,7 @@ from streamd.models.network.filter.zones import zones_of
 from streamd.models.network.geography import Geography
 from streamd.models.network.inp.variables import matching
 from streamd.models.network.layout import map_of
+from streamd.models.network.leaks import operators
 from streamd.models.network.leaks.departures import evidence_of
 from streamd.models.network.leaks.diagnosis import Diagnosis
 from streamd.models.network.leaks.monitor import Monitor
@@ -91,8 +92,10 @@ class NetworkModel(BoundedModel):
         return self._compiler.stage(frame, previous)
 
     def step(self, frame: Frame) -> StepResult:
-        readings, self._has_run = self._observer.instruments.values(frame), True
-        is_judged = self._monitor is not None and self._monitor.step(frame.time, readings)
+        values_of, self._has_run = self._observer.instruments.values, True
+        readings = values_of(frame)
+        judged = values_of(frame.outside_work()) if frame.under_work else readings
+        is_judged = self._monitor is not None and self._monitor.step(frame.time, judged)
         diagnosis = self._diagnose(is_judged)
         result = self.bounded_step(frame, diagnosis.blamed if diagnosis else frozenset())
         known = diagnosis.known if diagnosis else Known()
@@ -126,6 +129,16 @@ class NetworkModel(BoundedModel):
                 figures[f"{_ZONE}{zone.name}/{_SMALLEST}"] = Estimate(size, unit=units.flow)
             values |= {name: each for name, each in figures.items() if name in self._balances}
         return replace(result, values=values)
+
+    def end_alarm(self, alarm: AlarmId, *, accept: bool) -> None:
+        if self._monitor:
+            operators.end_alarm(self._monitor, self._name, alarm, accept=accept)
+            self._diagnosis = None
+
+    def forget_work(self, sensors: Sequence[str], start: Micros, until: Micros) -> None:
+        if self._monitor:
+            operators.forget_work(self._monitor, start, until)
+            self._diagnosis = None
 
     def _diagnose(self, is_judged: bool) -> Diagnosis | None:
         if self._monitor is None:

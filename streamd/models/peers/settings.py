@@ -1,7 +1,6 @@
 """The keys of a `peers` model."""
 
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo
@@ -9,6 +8,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from streamd.config.model import SteppedSettings
 from streamd.config.sensor import SensorSettings
 from streamd.config.values import LocalPath, Positive, PositiveDuration, Scope, SensorName, Text
+from streamd.core.text import matches
 from streamd.core.timebase import DAY_SECONDS
 
 _USUAL_LEARNING = 14.0 * DAY_SECONDS
@@ -16,14 +16,9 @@ _MOST_LEARNING_STEPS = 2016
 FEWEST_STEPS = 100
 
 
-def _matches(name: str, pattern: str) -> bool:
-    """Only * and ? are special, as a name may well hold brackets."""
-    return fnmatchcase(name, pattern.replace("[", "[[]"))
-
-
 def _known(entry: str, info: ValidationInfo) -> str:
     scope = info.context
-    if not isinstance(scope, Scope) or any(_matches(name, entry) for name in scope.sensors):
+    if not isinstance(scope, Scope) or any(matches(name, entry) for name in scope.sensors):
         return entry
     if "*" in entry and entry.removesuffix("/*") not in scope.wildcards:
         raise ValueError(f"no sensor's name matches '{entry}'")
@@ -56,6 +51,6 @@ class PeersSettings(SteppedSettings):
         """Return `sensors` with its patterns spelt out, and `inputs`. A wildcard keeps its name."""
         names: list[str] = []
         for entry in self.sensors:
-            found = [entry] if entry in sensors else [n for n in sensors if _matches(n, entry)]
+            found = [entry] if entry in sensors else [n for n in sensors if matches(n, entry)]
             names += found or [entry.removesuffix("/*")]
         return list(dict.fromkeys([*names, *self.inputs]))

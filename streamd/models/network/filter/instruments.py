@@ -78,6 +78,9 @@ class Instruments:
         listed = enumerate(gauge.variable for gauge in self.gauges)
         return {variable.index: k for k, variable in listed if variable.quantity in quantities}
 
+    def sensor_of(self, row: int) -> str:
+        return self._sensors[row if row < self.gauged else self.levels[row - self.gauged]]
+
     def values(self, frame: Frame) -> Floats:
         """Return what each gauge reads, or NaN."""
         readings = map(frame.readings.get, self._sensors)

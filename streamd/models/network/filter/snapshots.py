@@ -80,6 +80,13 @@ class Averager(Persistent):
                     self._levels[:2, tank] = self._levels[2:, tank]
         return closed + self._close() if self.ends_period(time) else closed
 
+    def drop_before(self, time: Micros) -> bool:
+        """Drop the open snapshot if its period began before a time, and return whether it did."""
+        if is_spoilt := self._last - self._last % self._period <= time:
+            self._close()
+            self._levels[:] = np.nan
+        return is_spoilt
+
     def _close(self) -> list[Snapshot]:
         count, totals, samples = self._count, self._totals, self._samples
         self._count, (self._totals, self._samples) = 0, np.zeros((2, len(totals)))

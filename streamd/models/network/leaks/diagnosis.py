@@ -56,9 +56,7 @@ class Diagnosis:
         return ended
 
     def _sensor(self, row: int) -> str:
-        instruments = self._instruments
-        gauge = row if row < instruments.gauged else instruments.levels[row - instruments.gauged]
-        return instruments.gauges[gauge].sensor
+        return self._instruments.sensor_of(row)
 
     def _time(self, hour: float) -> str:
         return rfc3339(round(hour) * self._monitor.period)

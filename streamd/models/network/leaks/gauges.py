@@ -52,6 +52,11 @@ class DeadGauges(Persistent):
         )
         self.frozen = self.frozen & ~moved
 
+    def revive(self, gauges: list[int]) -> None:
+        """Give some gauges their full time again."""
+        is_mended = np.isin(np.arange(len(self._last)), gauges)
+        self._steps, self.frozen = np.where(is_mended, 0, self._steps), self.frozen & ~is_mended
+
     def without_frozen(self, snapshot: Snapshot) -> Snapshot:
         if not self.frozen.any():
             return snapshot

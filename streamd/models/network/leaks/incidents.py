@@ -2,6 +2,7 @@
 
 tentative   It is in the model, and has no alarm: it is small, or not yet surely placed.
 confirmed   Its alarm stands.
+repaired    An operator says that it has gone. It has no alarm while the readings check that.
 accepted    It is part of the normal network, as it was there in the history or has lasted.
 ended       It is out of the model. It is kept while its past still shapes the residuals.
 """
@@ -16,8 +17,8 @@ from streamd.estimators.bounds.problem import indices
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.evidence import Verdict
 
-State = Literal["tentative", "confirmed", "accepted", "ended"]
-Event = Literal["confirm", "accept", "end", "withdraw"]
+State = Literal["tentative", "confirmed", "repaired", "accepted", "ended"]
+Event = Literal["confirm", "accept", "end", "withdraw", "repair", "resume"]
 Outcome = Literal["recovered", "accepted", "withdrawn"]
 TRANSITIONS: dict[tuple[State, Event], tuple[State, Outcome | None]] = {
     ("tentative", "confirm"): ("confirmed", None),
@@ -26,6 +27,11 @@ TRANSITIONS: dict[tuple[State, Event], tuple[State, Outcome | None]] = {
     ("confirmed", "accept"): ("accepted", "accepted"),
     ("confirmed", "end"): ("ended", "recovered"),
     ("confirmed", "withdraw"): ("tentative", "withdrawn"),
+    ("confirmed", "repair"): ("repaired", None),
+    ("repaired", "resume"): ("confirmed", None),
+    ("repaired", "accept"): ("accepted", None),
+    ("repaired", "end"): ("ended", None),
+    ("repaired", "withdraw"): ("tentative", None),
     ("accepted", "confirm"): ("confirmed", None),
     ("accepted", "end"): ("ended", None),
 }
@@ -62,6 +68,8 @@ class Incident:
     chances: list[float] = field(default_factory=list)
     confidence: float = 0.0
     """This is the probability that the kind is right, and a search from `location` finds it."""
+    repaired: float = 0.0
+    """An operator last reported its repair then."""
 
     @classmethod
     def standing(

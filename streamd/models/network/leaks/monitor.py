@@ -21,6 +21,7 @@ from streamd.models.network.filter.tracker import save_point
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.gauges import DeadGauges
 from streamd.models.network.leaks.incidents import Incident
+from streamd.models.network.leaks.repairs import check_repairs
 from streamd.models.network.leaks.residuals import HOURLY_DAYS, KEPT_DAYS, Residuals
 from streamd.models.network.leaks.signatures import MeanSignatures, SignatureCache
 from streamd.models.network.leaks.spread import MEMORY_HOURS, Spread
@@ -294,6 +295,7 @@ class Monitor:
         doubted += self._check_fit(window, fit, sorted(set(against) & set(self._against)))
         self._against = against
         self._freeze(doubted)
+        check_repairs(tracker, window, fit, self._signatures)
         tracker.review(
             is_explained=not self.unexplained.hours
             or self.unexplained.quiet > 0
@@ -323,7 +325,7 @@ class Monitor:
             spell.take(residuals.start[-2], e if misfit > 1 else None, worst, against)
             residuals.aside[-2] = 1.0
             if residuals.end[-1] - spell.began > NEW_NORMAL_DAYS * self._day:
-                self._absorb()
+                self.absorb()
             return [worst] if misfit > 1 else []
         spell.quiet, residuals.aside[-2] = spell.quiet + 1, 0.0
         if spell.hours and spell.quiet >= RAISED_AFTER:
@@ -332,7 +334,7 @@ class Monitor:
             residuals.aside[:], self.unexplained = 0.0, Unexplained(len(e))
         return []
 
-    def _absorb(self) -> None:
+    def absorb(self) -> None:
         """Take the network as it now is for the reference. The incidents stay."""
         spell, residuals = self.unexplained, self.tracker.residuals
         residuals.forget(slice(-self._day))
@@ -382,6 +384,16 @@ class Monitor:
                 ],
             )
         tracker.thin()
+
+    def note_change(self) -> None:
+        """Call this after changing the tracker or the spell between two hours."""
+        self._saved = None
+
+    def drop_open_hour(self, until: Micros) -> None:
+        """Forget the readings of the hour that is open, if it began before some time."""
+        if self._averager.drop_before(until):
+            self._parts = []
+        self.note_change()
 
     def rewind(self) -> None:
         """Start again from an earlier time, with nothing that was concluded after it."""

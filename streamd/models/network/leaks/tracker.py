@@ -401,7 +401,7 @@ class Tracker:
         if state == "accepted" and incident.state != state:
             incident.background, incident.earlier = incident.size, 0.0
             incident.began = incident.found = float(self.residuals.end[-1])
-        if state == "confirmed" and incident.state != state:
+        if event == "confirm" and incident.state != state:
             incident.found = float(self.residuals.end[-1])
             if self.causes.kind(incident.cause) == "leak":
                 incident.number = self.raised = self.raised + 1
