@@ -2,6 +2,7 @@
 
 import random
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 from streamd.alarms.commands import check_command
 from streamd.core.errors import UserError
 from streamd.core.timebase import DAY, SECOND, Period
+from streamd.engine.replay import Replay
+from streamd.fitting.request import FitRequest
 from streamd.history.batch import Readings
 from streamd.history.columns import pack, to_floats, to_integers, unpack
 from streamd.history.recording import KeptRecording
@@ -237,3 +240,26 @@ def test_a_released_state_directory_begins_a_history(start, tmp_path):
     live.archive()
     assert live.published()["streamd/estimate/each/rooms/a"][0]["seq"] == 41
     assert kept(live) == [("rooms/a", at(2400), 20.0)]
+
+
+def test_work_is_kept_so_that_a_replay_obeys_it_and_a_fit_leaves_it_out(start):
+    text = "sensors: {a: {topic: a, usual: [0, 5]}, b: {topic: b}}\n"
+    live = start(text + "models: {m: {kind: peers, step: 1m, sensors: [a, b]}}\n")
+    span = {"from": "2026-01-01T00:03:00Z", "until": "2026-01-01T00:05:00Z"}
+    for minute in range(9):
+        if minute == 4:
+            live.engine.obey(check_command({"action": "work", "subjects": "a"} | span), at(200))
+            live.archive()
+        values = {"a": 9.0 if 3 <= minute <= 5 else 1.0, "b": 1.0}
+        live.feed([Sample(name, at(60 * minute), value) for name, value in values.items()])
+    published = live.published()["streamd/alarm/range/a"]
+    assert [body.get("outcome") for body in published] == [None, "withdrawn"]
+    site = live.ledger.site
+    replay = Replay(site, alarms_only=True).run(as_it_came(live.history(), site.config))
+    assert [body for messages in replay for _, body in messages] == published
+    recording = KeptRecording.of(live.history())
+    frames = list(FitRequest(site.config, "m", recording).frames(["a", "b"]))
+    assert ["".join(frame.readings) for frame in frames] == ["ab"] * 3 + ["b"] * 3 + ["ab"] * 3
+    with ExitStack() as cleanup:
+        columns = recording.contents(site.config, cleanup).columns()
+        assert {each.name: each.values.tolist() for each in columns} == {"a": [1] * 6, "b": [1] * 9}
