@@ -184,6 +184,19 @@ def test_a_second_burst_beside_the_first_has_its_own_alarm_and_its_own_repair(to
     assert raised[24 * 4] == ["network-1", "network-2"]
 
 
+@pytest.mark.parametrize(("junction", "hour"), [("J13", 9), ("J9", 21)])
+def test_flushing_ends_as_fast_as_it_began(town, tmp_path, junction, hour):
+    events = [cases.event("leak", junction, 40, day(9 + hour / 24), day(9 + (hour + 3.5) / 24))]
+    folder = shutil.copytree(town, tmp_path / "copy")
+    simulate(TOWN, GAUGES, events, folder, START, DAYS, 3600, factor=np.ones(24 * DAYS))
+    model, frames = model_and_frames(folder, alarms_only=True)
+    results = list(map(model.step, frames[:72]))
+    hours = np.array(hours_with(results, "likely_leak")) - 24 * 9 - hour
+    assert 0 <= hours[0] <= 2
+    assert 3 <= hours[-1] <= 5
+    assert {each.kind for result in results for each in result.findings} == {"likely_leak"}
+
+
 def shifted(frame, **amounts):
     readings = dict(frame.readings)
     for name, amount in amounts.items():
@@ -232,7 +245,7 @@ def test_a_frozen_gauge_is_one_alarm_until_it_moves(town, sensor):
 @pytest.mark.parametrize(
     ("gauges", "hours", "is_raised"),
     [
-        (("P_J2", "P_J4", "P_J9"), (20, 26), True),
+        (("P_J2", "P_J4", "P_J9"), (14, 20, 26), True),
         (("P_J2", "P_J4", "P_J9"), (20,), False),
         (("P_J9",), (14, 20, 26), False),
     ],

@@ -64,11 +64,14 @@ def test_a_new_fit_of_peers_knows_what_the_released_one_did(folder):
         return [body for body in bodies if "kind" in body and body["time"] == body["since"]]
 
     start = json.loads((path := folder / "peers.fit.json").read_text())["state"]["time"] + 1
-    (then,) = alarms()
+    then, *repeats = alarms()
     fit.command(
         folder / "peers.yaml", "districts", [folder / "peers.csv"], path, until="2026-01-18"
     )
-    (now,) = alarms()
+    now, *others = alarms()
+    assert [(each["subject"], each["active"]) for each in others + repeats] == [
+        (then["subject"], True)
+    ] * 2 * len(repeats)
     assert (now["subject"], now["time"]) == (then["subject"], then["time"])
     assert now["bias"]["value"] == pytest.approx(then["bias"]["value"], rel=0.01)
 

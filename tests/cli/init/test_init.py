@@ -143,7 +143,7 @@ def test_a_network_alone_gets_the_usual_sensors(tmp_path):
 
 @pytest.mark.parametrize(
     ("factor", "offset", "multiplier", "error"),
-    [(1, 0, (0.5, 1.6), 0.5), (6, 0, (0.25, 3), 0.5), (1, 4, (0.5, 1.6), 8)],
+    [(1, 0, (0.5, 1.6), 1.2), (6, 0, (0.25, 3), 1.2), (1, 4, (0.5, 1.6), 4.8)],
     ids=["as in the file", "far more demand", "a gauge's zero is off"],
 )
 def test_the_bounds_grow_until_the_data_fits(tmp_path, factor, offset, multiplier, error):

@@ -62,7 +62,7 @@ def test_derivatives_both_ways_are_those_of_finite_differences(tmp_path, seed):
     (inp := tmp_path / "random.inp").write_text(random_inp(seed).replace("MODEL PDA", "MODEL DDA"))
     observer = network_site(tmp_path, inp, usual_gauges(inp), bounds=False).models["net"]._observer
     solver, plant, rng = observer.solver, observer.plant, np.random.default_rng(seed)
-    demand, reservoirs = observer.expected(0, 1)
+    demand, reservoirs = (usual := observer.expected(0, 1)).demand, usual.reservoirs
     positions = {k: plant.network.links[k].working for k in plant.devices}
     heads = np.r_[plant.tank_limits.mean(axis=0), reservoirs]
     loading = Loading(demand, 0 * demand, heads, positions, {}, observer.parameters.theta)

@@ -92,7 +92,7 @@ def calibrate(folder, raw, *, fitted=True):
 
 def fitted_state(observer, leaks, hour):
     observer.seconds = lambda time, count=1: time / HOUR * 3600
-    demand, heads = observer.expected(hour * HOUR, 1)
+    demand, heads = (usual := observer.expected(hour * HOUR, 1)).demand, usual.reservoirs
     outflow = np.zeros(len(demand))
     outflow[list(leaks)] = list(leaks.values())
     switches = observer.switches

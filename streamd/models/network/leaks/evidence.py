@@ -20,7 +20,7 @@ from streamd.core.plain import Floats
 from streamd.estimators.detection import log_bayes_factor
 from streamd.models.network.leaks.causes import Causes, Kind
 from streamd.models.network.leaks.places import Places
-from streamd.models.network.leaks.signatures import Amounts, MeanSignatures
+from streamd.models.network.leaks.signatures import NONLINEAR_SHARE, Amounts, MeanSignatures
 
 RARER = math.log(0.03)
 """These are the log odds of the rarer way to change: an outflow that lessens where no leak is
@@ -126,13 +126,16 @@ def weigh(
     change = change.tempered(every[best], sizes[best] * signatures.error(best, sizes[best]))
     found: dict[Kind, tuple[float, Floats, Floats, Floats, Floats]] = {}
     for kind, span in causes.of_kind.items():
-        if span.start == span.stop or first[span].max() < min(first.max() / 2, first.max() - 10):
+        if span.start == span.stop:
             continue
         best, F = span.start + int(first[span].argmax()), every[span]
+        is_large = kind == "leak" and whole * sizes[best] > NONLINEAR_SHARE * causes.town_demand
+        if first[best] < min(first.max() / 2, first.max() - 10) and not is_large:
+            continue
         rest, gain = change.allowing(sizes[best] * signatures.error(best, whole * sizes[best]))
         ratio, size, variance = _plainly(rest, causes, every, span)
         ratio += gain
-        if kind == "leak" and sizes[best] > _NONLINEAR * math.sqrt(variances[best]):
+        if is_large or (kind == "leak" and sizes[best] > _NONLINEAR * math.sqrt(variances[best])):
             best = int(ratio.argmax())
             places = Places(signatures, others, best, whole * max(size[best], causes.least[best]))
             if places.is_solved:

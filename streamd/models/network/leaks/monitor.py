@@ -26,7 +26,7 @@ from streamd.models.network.leaks.residuals import HOURLY_DAYS, KEPT_DAYS, Resid
 from streamd.models.network.leaks.signatures import MeanSignatures, SignatureCache
 from streamd.models.network.leaks.spread import MEMORY_HOURS, Spread
 from streamd.models.network.leaks.tracker import Scan, Tracker
-from streamd.models.network.leaks.unexplained import RAISED_AFTER, Unexplained
+from streamd.models.network.leaks.unexplained import CLEARED_AFTER, RAISED_AFTER, Unexplained
 from streamd.models.network.leaks.window import Fit, Window
 
 YEARS_TO_FALSE_ALARM = 30
@@ -208,7 +208,7 @@ class Monitor:
     def end_hour(self) -> bool:
         """Keep the hour's residuals, and judge them. Return whether it had any."""
         parts, self._parts = self._parts, []
-        self.has_accepted, self.tracker.outcomes = False, []
+        self.has_accepted, self.tracker.outcomes, self.tracker.has_wavered = False, [], False
         if not parts:
             self.visible, self._saved = np.full_like(self.visible, np.inf), None
             return False
@@ -261,12 +261,12 @@ class Monitor:
         now = tracker.residuals.end[-1]
 
         def follows(incident: Incident) -> bool:
-            return unit > 1 or now - incident.changed <= ages[-2]
+            return unit > 1 or now - incident.changed <= ages[-1]
 
         def is_due(incident: Incident) -> bool:
             age = (now - incident.found) // unit
             return (
-                follows(incident)
+                (unit > 1 or now - incident.changed <= ages[-2])
                 and (unit == 1 or now - incident.began > unit)
                 and (age < 6 or age % 4 == 0)
             )
@@ -296,11 +296,9 @@ class Monitor:
         self._against = against
         self._freeze(doubted)
         check_repairs(tracker, window, fit, self._signatures)
-        tracker.review(
-            is_explained=not self.unexplained.hours
-            or self.unexplained.quiet > 0
-            or self.unexplained.hours > self._day
-        )
+        spell = self.unexplained
+        if not spell.hours or spell.quiet or spell.hours > self._day:
+            tracker.review(is_doubted=spell.stands)
         for each in tracker.incidents:
             if (
                 self.causes.kind(each.cause) == "link"
@@ -320,17 +318,27 @@ class Monitor:
             return []
         e, C = fit.innovation(span)
         rate = math.exp(-self._penalty(1))
-        misfit, worst = spell.misfit(e, C - residuals.aside[-2] * spell.X, fit.freedom[span], rate)
-        if misfit > 1 or against:
+        C = C - residuals.aside[-2] * spell.X
+        misfit, worst, is_alone = spell.misfit(e, C, fit.freedom[span], rate)
+        # One row's spike is left out, unless that row had one in the hour before too.
+        is_calm = not spell.stands or spell.quiet >= RAISED_AFTER
+        if misfit > 1 and is_alone and is_calm and residuals.weight[-3:-2, worst].all():
+            residuals.forget([len(residuals.r) - 2], [worst])
+            misfit = 0.0
+        if misfit > 1 or against or self.tracker.has_wavered:
             spell.take(residuals.start[-2], e if misfit > 1 else None, worst, against)
-            residuals.aside[-2] = 1.0
+            residuals.aside[-2] = float(misfit > 1 or bool(against))
             if residuals.end[-1] - spell.began > NEW_NORMAL_DAYS * self._day:
                 self.absorb()
             return [worst] if misfit > 1 else []
         spell.quiet, residuals.aside[-2] = spell.quiet + 1, 0.0
-        if spell.hours and spell.quiet >= RAISED_AFTER:
+        if spell.hours and spell.quiet >= CLEARED_AFTER:
+            # What seemed to fit between the hours that misfitted is not to be trusted either.
+            during = (residuals.end > spell.began) & (
+                residuals.end < residuals.end[-1] - spell.quiet
+            )
             residuals.aside[-1] = 0.0
-            residuals.forget(np.flatnonzero(residuals.aside).tolist())
+            residuals.forget(np.flatnonzero(residuals.aside + during * spell.stands).tolist())
             residuals.aside[:], self.unexplained = 0.0, Unexplained(len(e))
         return []
 

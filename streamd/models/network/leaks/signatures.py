@@ -24,6 +24,8 @@ Amounts = Sequence[tuple[int, float]]
 """These are the causes that the model holds, each with its flow, bias or theta."""
 WILD = 1e4
 """A solution that moves a reading so far, in m or L/s, has cut some customers off."""
+NONLINEAR_SHARE = 0.1
+"""A leak of this share of the town's demand changes the slopes of its mains."""
 _OWN_ERROR = {"leak": 0.03, "bias": 0.02, "link": 0.12}
 """Each entry of a signature is out by this share, besides what the resistances explain."""
 
@@ -47,17 +49,29 @@ class Signatures:
         leaks = causes.at_places((model.S @ projection).astype(np.float32))
         self.F = np.vstack([leaks, gauges, links], dtype=np.float32)
         self.M = model.M @ projection
+        self._gain = np.nan_to_num(P @ model.M @ update.inverse)[: observer.groups]
         sigmas = np.sqrt(P.diagonal()[observer.groups :, None])
         free = observer.usual_inputs @ model.M, sigmas * model.M[observer.groups :]
         self.free = np.vstack([*free, model.H * np.sqrt(point.head_variance)[:, None]])
         """This is a root of the covariance of what the filter leaves free."""
         self.C0 = np.diag(causes.noise.noise.rows) + model.model_noise(causes.noise.noise)
 
-    def solved(self, faults: Faults) -> Linearised:
+    def with_faults(self, faults: Faults) -> Linearised:
         """Solve the operating point with these faults, in place of its own."""
-        model = self.model
-        point = replace(model.point, faults=faults)
+        model, point = self.model, replace(self.model.point, faults=faults)
         return Linearised(model.observer, point, model.expected, model.solution.guess)
+
+    def solved(self, faults: Faults) -> Linearised:
+        """Solve it with other leaks, and with the demands that its readings then call for."""
+        model, first = self.model, self.with_faults(faults)
+        point = first.point
+        change = self._gain @ np.nan_to_num(model.predicted - first.predicted)
+        if not first.solution.converged or np.abs(change).max() < NONLINEAR_SHARE / 2:
+            return first
+        inputs = point.inputs.copy()
+        inputs[: len(change)] = np.maximum(inputs[: len(change)] + change, 0.0)
+        point = replace(point, inputs=inputs)
+        return Linearised(model.observer, point, model.expected, first.solution.guess)
 
     def effect(self, without: Linearised, model: Linearised) -> Floats | None:
         """Return how far the residual moves between two solutions, or None if one has failed."""
@@ -136,7 +150,7 @@ class MeanSignatures:
 
     @cached_property
     def _sound(self) -> list[Linearised]:
-        return [at.solved(self.causes.faults(())) for at in self.few]
+        return [at.with_faults(self.causes.faults(())) for at in self.few]
 
     def effect(self, cause: int, theta: float) -> Floats | None:
         """Return the whole effect of a changed link, or None if the hydraulics have no solution."""
@@ -145,7 +159,7 @@ class MeanSignatures:
                 self.causes.faults([(cause, theta)]),
                 zip(self.few, self._sound, strict=True),
             )
-            found = [at.effect(without, at.solved(changed)) for at, without in pairs]
+            found = [at.effect(without, at.with_faults(changed)) for at, without in pairs]
             sound = [each for each in found if each is not None]
             # The few points give its shape, and all of them its size.
             slope = np.mean([at.F[cause] for at in self.few], axis=0)

@@ -66,6 +66,8 @@ class Tracker:
         self.raised = 0
         self.outcomes: list[tuple[int, int, Outcome]] = []
         """These alarms ended in the last hour. Each has its cause and its number."""
+        self.has_wavered = False
+        """One of them had stood for less than a day."""
 
     def amounts(self, but: Incident | None = None) -> Amounts:
         held = (each for each in self.incidents if each.size and each is not but)
@@ -183,7 +185,11 @@ class Tracker:
     def _error(self, signatures: MeanSignatures, incident: Incident, size: float) -> Floats:
         """Return a root of the covariance of its signature, for which any suspect's may stand."""
         if self.causes.kind(incident.cause) == "link":
-            return np.diag(signatures.own_errors(incident.signature, "link"))
+            # After a day its theta has been fitted, and the hydraulics give its effect as a leak's.
+            is_fitted = self.residuals.end[-1] - incident.changed > self._day
+            return np.diag(
+                signatures.own_errors(incident.signature, "leak" if is_fitted else "link")
+            )
         others = (signatures.F[incident.suspects] - signatures.F[incident.cause]).T
         return np.hstack(
             [signatures.error(incident.cause, size), others * np.sqrt(incident.chances)]
@@ -377,17 +383,18 @@ class Tracker:
             new, gain, signatures.secant(self.amounts(), new.cause, float(gain[-1])), signatures
         )
 
-    def review(self, *, is_explained: bool) -> None:
-        """Confirm the incidents that are ready, and end those that no longer matter."""
-        now = self.residuals.end[-1]
+    def review(self, *, is_doubted: bool) -> None:
+        """Confirm the incidents that are ready, and end those that no longer matter.
+
+        While much is unexplained, an incident must first last for some hours.
+        """
         for each in self.incidents:
-            importance, has_waited = (
-                each.importance(self.causes),
-                now - each.found > max(each.found - each.began, _SUDDEN),
-            )
+            importance = each.importance(self.causes)
+            lasted = self.residuals.hours[self.residuals.end > each.found].sum()
+            has_waited = lasted > max(each.found - each.began, _SUDDEN)
             if (
                 importance >= 1
-                and is_explained
+                and (not is_doubted or lasted > 2 * _SUDDEN)
                 and (1 - each.confidence <= min(_RISK * importance, 0.4) or has_waited)
             ):
                 self.apply(each, "confirm")
@@ -398,6 +405,7 @@ class Tracker:
         state, usual = TRANSITIONS.get((incident.state, event), (incident.state, None))
         if usual:
             self.outcomes.append((incident.cause, incident.number, outcome or usual))
+            self.has_wavered |= bool(self.residuals.end[-1] - incident.found < self._day)
         if state == "accepted" and incident.state != state:
             incident.background, incident.earlier = incident.size, 0.0
             incident.began = incident.found = float(self.residuals.end[-1])

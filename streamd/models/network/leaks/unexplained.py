@@ -10,8 +10,9 @@ from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats
 from streamd.estimators.detection import chi_square_limit, measurement_test, precision
 
-RAISED_AFTER = 3
-"""The alarm needs so many hours that misfit, and as many in a row that fit end it."""
+RAISED_AFTER, CLEARED_AFTER = 3, 12
+"""The alarm needs so many hours that misfit, and so many in a row that fit end it. An hour in which
+an alarm of less than a day ends counts as one, as explanations that come and go are none."""
 
 
 class Unexplained(Persistent):
@@ -31,11 +32,11 @@ class Unexplained(Persistent):
     def stands(self) -> bool:
         return self.hours >= RAISED_AFTER
 
-    def misfit(self, e: Floats, C: Floats, freedom: float, rate: float) -> tuple[float, int]:
-        """Return an innovation's misfit as a share of its limit, and the row that fits worst."""
-        P = precision(C)
-        worst = int(np.abs(measurement_test(P, e)).argmax())
-        return float(e @ P @ e / chi_square_limit(freedom, rate)), worst
+    def misfit(self, e: Floats, C: Floats, freedom: float, rate: float) -> tuple[float, int, bool]:
+        """Return a misfit as a share of its limit, the worst row, and whether the rest fit."""
+        P, limit = precision(C), chi_square_limit(freedom, rate)
+        scores, total = measurement_test(P, e) ** 2, float(e @ P @ e)
+        return total / limit, int(scores.argmax()), bool(total - scores.max() < limit)
 
     def take(self, hour: float, e: Floats | None, worst: int, links: list[int]) -> None:
         """Take an hour that misfits, with its innovation unless only some links were at fault."""
