@@ -1,9 +1,10 @@
 """A real network with real loggers: the Bristol Water Field Lab, by `init` and `replay` unedited.
 
-    python -m benchmarks.bristol [hidden]
+    python -m benchmarks.bristol [hidden | full]
 
 It fits the weeks until May, and lists the alarms of the later ones. With `hidden`, five gauges are
-taken out of the record first, and the estimates at their junctions are compared with them.
+taken out of the record first, and the estimates at their junctions are compared with them. `full`
+only measures `init`, on the file of 2,860 nodes. The others take it with dead ends trimmed.
 """
 
 import csv
@@ -55,9 +56,13 @@ def main(mode=""):
         rows, hidden = list(csv.DictReader(file)), []
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "plant.yaml")
+        if mode == "full":
+            inp = inp.with_name("bristol.inp")
         if mode == "hidden":
             hidden = without_gauges(rows, record := Path(folder, "record.csv"))
         streamd("init", "--data", record, "--until", MAY, "--inp", inp, "-o", config)
+        if mode == "full":
+            return
         lines = streamd("replay", config, record, "--from", MAY).splitlines()
     estimates, raised = [], {}
     for body in filter(None, (json.loads(line)["payload"] for line in lines)):
