@@ -163,7 +163,8 @@ def test_wrong_input_is_named_and_taken_back(tmp_path):
     results = run.run(tmp_path, SENSOR, INPUT | {"range": [0, 100]}, **BOUNDED)
     faults = alarms(results, "sensor_fault")
     assert list(faults) == ["u0"]
-    assert faults["u0"][0] == 15
+    # A reading that reaches the model is believed beyond its range, until the state refutes it.
+    assert faults["u0"][0] == 16
     assert results[-1].quality == "good"
     assert not outside(results, run.states)
 
