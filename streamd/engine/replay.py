@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from streamd.alarms.commands import check_command
 from streamd.core.errors import UserError
 from streamd.core.plain import Plain
 from streamd.core.timebase import ALWAYS, Micros, rfc3339
@@ -89,12 +90,15 @@ class Replay:
         if isinstance(item, Arrival):
             self.engine.ingest([item.sample], item.now)
             return
-        if item.name == "command":
-            self.commands.append((max(self.last, 0), dict(item.arguments[0])))
+        fields: Plain = {}
         try:
+            if item.name == "command":
+                command = check_command(item.arguments[0])
+                fields = command.model_dump(mode="json", by_alias=True, exclude_unset=True)
+                self.commands.append((max(self.last, 0), fields))
             self.engine.apply(item)
         except UserError as error:
-            self.commands[-1][1]["refused"] = str(error)
+            fields["refused"] = str(error)
             self.refused.append(f"{rfc3339(item.arguments[1])}: {error}")
 
     def _results(self) -> Iterator[list[Message]]:

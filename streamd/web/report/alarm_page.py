@@ -87,7 +87,7 @@ def _concerns(command: Entry, body: Body) -> bool:
     if command.body["action"] != "work":
         return (command.kind, command.subject) == (body["kind"], body["subject"])
     names = (body["subject"], body.get("model", ""), *body.get("suspects", ()))
-    patterns = command.body.get("subjects", ())
+    patterns = (*command.body.get("subjects", ()), *command.body.get("work", {}).get("sensors", ()))
     return any(matches(name, each) for each in patterns for name in names)
 
 
@@ -105,24 +105,25 @@ class AlarmPage:
         """`more` stands between the evidence and the record of what was done."""
         episode, body = self.episode, self.episode.body
         status = "Active" if episode.end is None else "Ended"
+        advice = _ADVICE[body["kind"]] if episode.end is None else ""
         header = tag("header", badge(body["severity"]), tag("h2", title_of(body)), tag("b", status))
         summary = tag(
             "section",
             header,
             tag("p", body["message"], css="sentence"),
-            tag("p", _BASES[bool(body.get("proven"))], " ", _ADVICE[body["kind"]], css="note"),
+            tag("p", _BASES[bool(body.get("proven"))], " ", advice, css="note"),
             tag(
                 "dl",
                 *(tag("div", tag("dt", k), tag("dd", v)) for k, v in self._facts() if v),
                 css="facts",
             ),
         )
-        advice = tag("noscript", tag("p", "The plots need JavaScript.", css="note"))
+        unscripted = tag("noscript", tag("p", "The plots need JavaScript.", css="note"))
         return tag(
             "article",
             top,
             summary,
-            section("Evidence", advice, tag("div", css="charts"), css="trends evidence"),
+            section("Evidence", unscripted, tag("div", css="charts"), css="trends evidence"),
             tag("div", self._pipes(), css="place"),
             *more,
             section("What happened, and what was done", self._record(), css="record"),

@@ -9,8 +9,9 @@ from streamd.config.sensor import SensorSettings, declared_name
 from streamd.config.settings import Config
 from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import DAY_SECONDS, SECOND, WEEK_SECONDS
+from streamd.engine.messages import Body
 from streamd.history.variables import Variable
-from streamd.models.base import Departure, Evidence
+from streamd.models.base import Departure, Evidence, Model
 from streamd.web.envelope import COLUMNS, encode, envelope_of, thin
 from streamd.web.leaks import candidate_pipes, junctions_of
 from streamd.web.relations import OF_SENSORS, Gauges
@@ -20,11 +21,12 @@ from streamd.web.traces import READINGS, Trace
 Span = tuple[float, float]
 Read = Callable[[str, str, Span], Floats]
 """Returns the envelope of a model's variable, or of a sensor's READINGS, between epoch seconds."""
-_MOST_PLOTS = 4
+_MOST_PLOTS, _MOST_COMPARED = 4, 40
 _BUCKETS, _FEWEST_BUCKETS = 200, 24
 _ROUGH = {"digits": 2}
 _LEAST_LEAD = 600.0
 _START, _END = COLUMNS.index("start"), COLUMNS.index("end")
+_SIGMAS = [COLUMNS.index("sigma_min"), COLUMNS.index("sigma_max")]
 _VALUES = [COLUMNS.index("value_min"), COLUMNS.index("value_max")]
 _MEASURED = [COLUMNS.index("measured_min"), COLUMNS.index("measured_max")]
 
@@ -66,14 +68,16 @@ class Plotter:
     def _of_variables(
         self, episode: Episode, lead: float
     ) -> tuple[Span, list[tuple[Plain, Floats]]]:
-        """The period is widened for sensors that report seldom."""
+        """Keep those that fit worst. The period is widened for sensors that report seldom."""
         headings = self._headings(episode)
         for factor in (1, 8, 64, 512):
             span = self._span(episode, lead * factor)
             plots = [(each, self.read(model, each["name"], span)) for model, each in headings]
             if lead * factor >= WEEK_SECONDS or any(len(e) >= _FEWEST_BUCKETS for _, e in plots):
                 break
-        return span, plots
+        if len(plots) > _MOST_PLOTS:
+            plots.sort(key=lambda plot: -_misfit(within(plot[1], (episode.start, span[1]))))
+        return span, plots[:_MOST_PLOTS]
 
     def _headings(self, episode: Episode) -> list[tuple[str, Plain]]:
         """Choose the sensors that an alarm names, or else what its model measures."""
@@ -85,7 +89,7 @@ class Plotter:
         measured = sorted((v for v in self.variables if v.measured), key=lambda v: v.model != model)
         if not sensors:
             own = [each for each in measured if each.model == model]
-            return [(each.model, gauges.describe(each)) for each in own[:_MOST_PLOTS]]
+            return [(each.model, gauges.describe(each)) for each in own[:_MOST_COMPARED]]
         found = [next((v for v in measured if s in gauges.of(v)), None) for s in sensors]
         return [
             (each.model, gauges.describe(each)) if each else (READINGS, self._heading(sensor))
@@ -125,8 +129,24 @@ class Plotter:
         return {"name": name, "model": caption, "unit": unit, "sensors": [], "labels": labels}
 
 
+def evidence_for(body: Body, model: Model) -> Evidence | None:
+    """A proven leak is shown by the likely one that has the same cause, if there is one."""
+    names = [f"{body['kind']}/{body['subject']}"]
+    if body["kind"] == "leak":
+        names = [name for name in body.get("related", ()) if name.startswith("likely_leak/")]
+    return model.evidence(*names[0].split("/", 1)) if names else None
+
+
 def within(envelope: Floats, span: Span) -> Floats:
     return envelope[(envelope[:, _END] >= span[0]) & (envelope[:, _START] <= span[1])]
+
+
+def _misfit(envelope: Floats) -> float:
+    """Return the mean of |reading - estimate| / sigma, over the buckets that have all three."""
+    gap = np.abs(envelope[:, _MEASURED] - envelope[:, _VALUES])
+    sigma = np.abs(envelope[:, _SIGMAS] - envelope[:, _VALUES])
+    known = (sigma > 0) & np.isfinite(gap)
+    return float((gap[known] / sigma[known]).mean()) if known.any() else 0.0
 
 
 def _envelope(times: Floats, line: Floats, dots: Floats | float) -> Floats:

@@ -14,6 +14,7 @@ from streamd.ingest.samples import Sample
 from streamd.site import Site
 from streamd.web.envelope import encode
 from streamd.web.relations import URGENCY, Concerns, Gauges
+from streamd.web.report.alarm_plots import evidence_for
 from streamd.web.report.episodes import Episode, Episodes, Lane
 from streamd.web.report.series import MOST_BUCKETS, DownsampledSeries
 from streamd.web.traces import READINGS, Trace
@@ -78,8 +79,7 @@ class ReplayLog:
         """A model forgets the detail within days, so it is asked whenever the alarm changes."""
         model = self.site.models.get(episode.body.get("model", "")) if episode else None
         if episode and model and any(each is episode for each in self.episodes.listed):
-            found = model.evidence(episode.body["kind"], episode.body["subject"])
-            episode.evidence = found or episode.evidence
+            episode.evidence = evidence_for(episode.body, model) or episode.evidence
 
     def traces(self) -> list[Trace]:
         """Return the published variables, and the readings of the sensors that have none."""

@@ -171,6 +171,7 @@ for (const name of ["from", "days"]) {
   byId(name).addEventListener("change", () => {
     if (name === "days" && !byId("days").value) byId("from").value = "";
     if (byId("from").value) byId("days").value ||= "1";
+    bookmark(trends.pager.query);
     trends.refresh().catch(showSilence);
   });
 }

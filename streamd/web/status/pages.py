@@ -11,11 +11,12 @@ from streamd.alarms.states import Alarm
 from streamd.core.plain import Floats, Plain
 from streamd.core.timebase import SECOND, Period, from_seconds
 from streamd.engine.clock import NEVER
+from streamd.engine.messages import Body
 from streamd.history.reader import History
 from streamd.models.base import Evidence, Model
 from streamd.web.relations import alarm_path
 from streamd.web.report.alarm_page import AlarmPage, commands_about, moment, title_of
-from streamd.web.report.alarm_plots import Plotter, Span
+from streamd.web.report.alarm_plots import Plotter, Span, evidence_for
 from streamd.web.report.builder import section
 from streamd.web.report.episodes import Episode
 from streamd.web.report.markup import Html, link, tag
@@ -85,7 +86,7 @@ class Pages:
                 return envelope_during(history, site.config, model, next(known, name), period)
 
             if (model := episode.body.get("model", "")) in site.models:
-                episode.evidence = _evidence(site.models[model], states[model], kind, subject)
+                episode.evidence = _evidence(site.models[model], states[model], episode.body)
             pictures = Plotter(site.config, variables, read, now).pictures(episode, layout)
             return pictures | {"layout": layout, "zone": str(zone)}
 
@@ -134,10 +135,10 @@ class Pages:
         return 0.0 if time == NEVER else time / SECOND
 
 
-def _evidence(blank: Model, state: bytes, kind: str, subject: str) -> Evidence | None:
+def _evidence(blank: Model, state: bytes, body: Body) -> Evidence | None:
     """The daemon's models run in workers, so a copy is brought to the saved state."""
     if type(blank).evidence is Model.evidence:
         return None
     model: Model = pickle.loads(pickle.dumps(blank))
     model.restore(orjson.loads(state))
-    return model.evidence(kind, subject)
+    return evidence_for(body, model)

@@ -132,9 +132,8 @@ def test_the_map_of_a_town_of_900_links_marks_sensors_and_suspects(browser, tmp_
             alarm(0, None, "inconsistent", "town", "high", model="town", suspects=suspects),
         ]
     )
-    record.observe(
-        [alarm(0, None, "likely_leak", "town-1", "high", model="town", suspects=["leak/n106"])]
-    )
+    place = {"suspects": ["leak/n106"], "location": "n106"}
+    record.observe([alarm(0, None, "likely_leak", "town-1", "high", model="town", **place)])
     replay = Replay(site)
     replay.first = replay.last = at(0)
     (tmp_path / "report.html").write_text(render(record, replay, []), "utf-8")

@@ -9,6 +9,7 @@ import pytest
 from streamd.core.timebase import rfc3339
 from streamd.web.envelope import COLUMNS
 from streamd.web.report.episodes import LISTED_PER_SEVERITY, Episodes
+from streamd.web.report.findings import Findings
 from streamd.web.report.record import MOST_PLOTS, ReplayLog
 from streamd.web.report.series import DownsampledSeries
 from testbed.engine import START
@@ -57,6 +58,17 @@ def test_of_too_many_variables_those_with_an_alarm_are_plotted_first(tmp_path):
     assert pictures["lanes"][first["lanes"][0]]["spans"] == [(START + 5, START + 149)]
     assert len(pictures["variables"]) == MOST_PLOTS
     assert len(orjson.dumps(pictures)) < 8e6
+
+
+def test_a_models_alarm_is_shown_by_the_sensors_that_fit_worst_while_it_stands(tmp_path):
+    record = ReplayLog(site_from(tmp_path, "sensors: {s: {topic: s}}"))
+    for step in range(60):
+        gaps = {"v0": 9.0 if step < 30 else 0.0, "v5": 0.5 if step >= 30 else 0.0, "v6": 0.2}
+        values = {f"v{n}": ENTRY | {"measured": 1 + gaps.get(f"v{n}", 0.1)} for n in range(8)}
+        record.observe([estimate(step, values)])
+    record.observe([alarm(30, kind="divergence", subject="m", model="m")])
+    (page,) = Findings(record, [], START + 59).pictures().values()
+    assert [plot["name"] for plot in page["plots"]] == ["v5", "v6", "v1", "v2"]
 
 
 def test_a_flood_hides_no_grave_alarm_and_no_moment_of_alarm():

@@ -171,3 +171,14 @@ def test_a_line_that_is_not_bcrypt_is_named_and_not_quoted(tmp_path):
     with pytest.raises(UserError, match=r"operators:3: expected .* htpasswd -B$") as refusal:
         check_runnable(site_from(tmp_path, CONFIG))
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_line_that_htpasswd_itself_wrote_logs_in(visit, tmp_path):
+    line = "carol:$2y$05$K1hpYeyv02H6qA9Z3K9gVOaFSP8T9j99NGzg61jHVMUUxe/w9AXK6"
+    (tmp_path / "operators").write_text(f"{line}\r\n")
+
+    async def scenario(visitor):
+        assert (await visitor.log_in("carol", "password")).status == 403
+        assert (await visitor.log_in("carol", "pässword")).status == 303
+
+    visit(scenario)
