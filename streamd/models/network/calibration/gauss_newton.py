@@ -81,10 +81,8 @@ class Calibrator:
         # Until the readings show otherwise, every boundary is taken to move.
         inputs = np.r_[np.full(observer.groups, 0.003), boundaries.scale**2]
         self.noise = HourlyNoise(Noise(rows, 0.02, inputs, np.zeros(len(observer.group))), spread)
-        laws, habits = (
-            boundaries.at_rest(np.ones(boundaries.count, bool)),
-            learn_habits(observer, history.hours),
-        )
+        laws = boundaries.at_rest(np.ones(boundaries.count, bool))
+        habits = learn_habits(observer, history.hours)
         observer.parameters = replace(observer.parameters, laws=laws, habits=habits)
         self._shift: Floats | float | None = None
         self._model_error, self._averaged = _MODEL_ERROR, 1.0
@@ -288,11 +286,9 @@ class Calibrator:
     def errors(self) -> Errors:
         """Return a sample of what the last step leaves unknown."""
         assert self._system is not None
-        (J, factor), sigma, rng = (
-            self._system,
-            self.unknowns.sigma[:, None],
-            np.random.default_rng(1),
-        )
+        (J, factor) = self._system
+        sigma = self.unknowns.sigma[:, None]
+        rng = np.random.default_rng(1)
         draws = sigma * rng.standard_normal((len(sigma), SAMPLES))
         seen = J @ draws + rng.standard_normal((len(J), SAMPLES))
         return self.unknowns.errors(

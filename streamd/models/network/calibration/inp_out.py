@@ -51,10 +51,8 @@ class _Links:
     def __init__(self, text: InpText, observer: Observer) -> None:
         self._text, self._plant, self._theta = text, observer.plant, observer.parameters.theta
         self._statuses, self._leakage = text.by_id("STATUS"), text.by_id("LEAKAGE")
-        self._controls, self._rules = (
-            text.by_id("CONTROLS", column=1),
-            text.by_id("RULES", column=2),
-        )
+        self._controls = text.by_id("CONTROLS", column=1)
+        self._rules = text.by_id("RULES", column=2)
         self._curves, self._curve_ids = text.by_id("CURVES"), _unused_ids(text, "CURVES")
         uses = [(line, k) for line in text.rows("PUMPS") if (k := _column_after(line, b"HEAD")) > 0]
         uses += [(line, 5) for line in text.rows("VALVES") if line.word(4).upper() == b"GPV"]

@@ -75,10 +75,8 @@ def unseen(laws: Laws, moments: Sequence[Moment]) -> Laws:
 
 def learn_laws(observer: Observer, moments: Sequence[Moment], variances: Floats) -> Laws:
     """Regress each boundary on the hour and on the demand behind it. `variances` are those of u."""
-    boundaries, laws = (
-        observer.boundaries,
-        observer.boundaries.at_rest(observer.parameters.laws.is_seen),
-    )
+    boundaries = observer.boundaries
+    laws = observer.boundaries.at_rest(observer.parameters.laws.is_seen)
     hours = np.array([m.hour % 24 for m in moments])
     demands = np.array([m.inputs[: observer.groups] - 1 for m in moments]) @ boundaries.shares.T
     by_demand, spread = np.zeros((2, boundaries.count))
@@ -95,10 +93,8 @@ def learn_laws(observer: Observer, moments: Sequence[Moment], variances: Floats)
         constant = mean if boundaries.kinds[k] == "loss" else 0.0
         law = by_hour[hours] + by_demand[k] * x
         spread[k] = np.sqrt(np.average(law**2, weights=weights) + variances[k])
-        laws.by_hour[k], laws.span[:, k] = (
-            by_hour + constant,
-            np.array([low, high]) - mean + constant,
-        )
+        laws.by_hour[k] = by_hour + constant
+        laws.span[:, k] = np.array([low, high]) - mean + constant
     moves = boundaries.moving(laws := replace(laws, spread=spread))
     return replace(laws, by_hour=laws.by_hour * moves[:, None], by_demand=by_demand * moves)
 

@@ -221,11 +221,9 @@ class Review:
     def moves(self) -> Iterator[str]:
         """Yield the valves, pumps and sources that moved in the history. The fit follows them."""
         observer, units = self._observer, self._units
-        boundaries, parameters, laws = (
-            observer.boundaries,
-            observer.parameters,
-            observer.parameters.laws,
-        )
+        boundaries = observer.boundaries
+        parameters = observer.parameters
+        laws = observer.parameters.laws
         for k in np.flatnonzero(boundaries.moving(laws)).tolist():
             kind, name, (low, high) = boundaries.kinds[k], boundaries.ids[k], laws.span[:, k]
             by_law = laws.by_hour[k].var() > laws.spread[k] ** 2 / 2
@@ -256,10 +254,8 @@ class Review:
         """Yield the incidents that the fit has allowed for. They raise no alarm as they are."""
         causes, units = self._result.monitor.causes, self._units
         for event in self._result.events:
-            element, size = (
-                causes.element(event.cause),
-                event.amounts[np.abs(event.amounts).argmax()],
-            )
+            element = causes.element(event.cause)
+            size = event.amounts[np.abs(event.amounts).argmax()]
             since = f"from about {rfc3339(event.began)[:10]}" + (
                 "" if event.amounts[-1] else ", since ended"
             )

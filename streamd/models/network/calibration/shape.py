@@ -120,11 +120,9 @@ class Names:
     """What the file calls each entry of the observer's arrays."""
 
     def __init__(self, observer: Observer) -> None:
-        network, instruments, boundaries = (
-            observer.plant.network,
-            observer.instruments,
-            observer.boundaries,
-        )
+        network = observer.plant.network
+        instruments = observer.instruments
+        boundaries = observer.boundaries
         self.links, self.nodes = [k.id for k in network.links], [k.id for k in network.nodes]
         self.gauges = [gauge.label for gauge in instruments.gauges]
         self.rows = self.gauges[: instruments.gauged]

@@ -142,10 +142,8 @@ class NetworkFilter(Persistent):
         """x += P M u, and P -= P M C^-1 M' P. With B = C0 - R, u' B u should average tr(C^-1 B)."""
         observer, groups = self._observer, self._observer.groups
         # A boundary stays where it has jumped to, and a demand does not.
-        P, jumps = (
-            self._covariance.copy(),
-            update.P - self._covariance - self._noise.town * observer.town,
-        )
+        P = self._covariance.copy()
+        jumps = update.P - self._covariance - self._noise.town * observer.town
         P[groups:, groups:] += np.diag(np.maximum(jumps.diagonal()[groups:], 0.0))
         PM = P @ update.model.M
         self._mean = self._mean + PM @ update.u

@@ -226,11 +226,9 @@ class Linearised:
         self.base = expected.demand.copy()
         self.base[list(point.metered)] = 0.0
         self.demand = self.base * np.append(point.inputs[: observer.groups], 1.0)[observer.group]
-        outflow, heads, theta = (
-            parameters.outflows.copy(),
-            point.heads.copy(),
-            parameters.theta.copy(),
-        )
+        outflow = parameters.outflows.copy()
+        heads = point.heads.copy()
+        theta = parameters.theta.copy()
         offsets, links = parameters.offsets.copy(), boundaries.links
         changes = faults.leaks, point.metered, faults.links, faults.heads, faults.biases
         for array, amounts in zip((outflow, outflow, theta, heads, offsets), changes, strict=True):

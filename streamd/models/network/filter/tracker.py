@@ -196,10 +196,8 @@ class Tracker:
                 heads[source] = readings[row] - offset
                 variance[source] = _GAUGED_HEAD**2
             elif habit := observer.parameters.habits.get(row):
-                heads[source], variance[source] = (
-                    habit.by_hour[expected.hour] - offset,
-                    habit.variance,
-                )
+                heads[source] = habit.by_hour[expected.hour] - offset
+                variance[source] = habit.variance
         low, high = observer.plant.tank_limits
         heads[: len(level)] = np.clip(heads[: len(level)], low - AT_LIMIT, high + AT_LIMIT)
         return heads, variance

@@ -68,10 +68,8 @@ class Diagnosis:
 
     def _leak(self, incident: Incident) -> Finding:
         causes, units, network = self._causes, self._units, self._network
-        size, place = (
-            self._amount(incident, units.flow_size, units.flow),
-            causes.element(incident.location),
-        )
+        size = self._amount(incident, units.flow_size, units.flow)
+        place = causes.element(incident.location)
         location = network.nodes[place]
         amount = f"{size['value']:g} {size['unit']}"
         message = f"a leak of about {amount} is likely near junction {location.id}"

@@ -46,10 +46,8 @@ class DeadGauges(Persistent):
         read = np.where(at_nil, np.nan if is_dry else np.inf, values[:count])
         moved = (read != self._last) & ~np.isnan(read)
         self._steps = np.where(moved, 0, self._steps) + ~np.isnan(read)
-        self._last, self.since = (
-            np.where(moved, read, self._last),
-            np.where(moved, time, self.since),
-        )
+        self._last = np.where(moved, read, self._last)
+        self.since = np.where(moved, time, self.since)
         self.frozen = self.frozen & ~moved
 
     def revive(self, gauges: list[int]) -> None:

@@ -134,10 +134,8 @@ class Monitor:
             if snapshot.time // self.period == residuals.start[-1]:
                 return  # The history ended within this hour.
             self.rewind()
-        snapshot, faults = (
-            self.gauges.without_frozen(snapshot),
-            self.causes.faults(self.tracker.amounts()),
-        )
+        snapshot = self.gauges.without_frozen(snapshot)
+        faults = self.causes.faults(self.tracker.amounts())
         recent = slice(-2 * self._day, None)
         weight = self.tracker.residuals.weight[recent]
         level = (weight * self.tracker.residuals.r[recent]).sum(axis=0) / (weight.sum(axis=0) + 1)
@@ -150,12 +148,10 @@ class Monitor:
             return
         point, noise = update.model.point, self.causes.noise.of(self._observer, snapshot.count)
         r = np.where(self._is_watched, update.residual, np.nan)
-        extra, z = (
-            np.maximum(
-                point.row_variance - noise.rows * steps_in_hour(self._observer) / snapshot.count, 0
-            ),
-            self._covariates(update),
+        extra = np.maximum(
+            point.row_variance - noise.rows * steps_in_hour(self._observer) / snapshot.count, 0
         )
+        z = self._covariates(update)
         extra += self._unfamiliar(update)
         against = self._against_controls(snapshot, update, faults)
         self._parts.append(Part(snapshot.count, r, extra, z, save_point(point), against))
@@ -220,10 +216,8 @@ class Monitor:
             axis=0
         ) / total**2
         weight = seen.any(axis=0) / (1 / total + extra / self.spread.covariances[0].diagonal())
-        z, point = (
-            shares @ [each.z for each in parts] / shares.sum(),
-            parts[int(shares.argmax())].point,
-        )
+        z = shares @ [each.z for each in parts] / shares.sum()
+        point = parts[int(shares.argmax())].point
         hour, tracker = point["time"] // self.period, self.tracker
         is_new_day = (
             len(tracker.residuals.r) > 0
@@ -348,11 +342,9 @@ class Monitor:
         residuals.forget(slice(-self._day))
         self.spread.absorb(spell.scatter)
         self._followed = [link for link in self._followed if link not in spell.links]
-        residuals.aside[:], self.unexplained, self.has_accepted = (
-            0.0,
-            Unexplained(len(spell.X)),
-            True,
-        )
+        residuals.aside[:] = 0.0
+        self.unexplained = Unexplained(len(spell.X))
+        self.has_accepted = True
 
     def _freeze(self, doubted: list[int]) -> None:
         """A gauge that misfits while its reading stays the same has frozen."""
@@ -367,10 +359,8 @@ class Monitor:
     def _measure_sight(self, window: Window, fit: Fit) -> None:
         """A leak pays the penalty at z^2 / 2 = penalty - log prior + the cost of its free size."""
         causes, count = self.causes, len(self.causes.sites)
-        change, F = (
-            fit.change(window.mean(window.rise(_HOURS[-2], _HOURS[-2]))),
-            self._signatures(math.inf, None).F[:count],
-        )
+        change = fit.change(window.mean(window.rise(_HOURS[-2], _HOURS[-2])))
+        F = self._signatures(math.inf, None).F[:count]
         information = np.maximum(np.einsum("ij,ij->i", F @ change.N, F), 1e-30)
         penalty = self._penalty(_HOURS[-2])
         cost = 2 * (penalty - causes.log_prior[:count]) + np.log1p(
@@ -406,10 +396,8 @@ class Monitor:
     def rewind(self) -> None:
         """Start again from an earlier time, with nothing that was concluded after it."""
         residuals = self.tracker.residuals
-        self.tracker.residuals, self.tracker.incidents = (
-            Residuals.none(residuals.r.shape[1], residuals.z.shape[1]),
-            [],
-        )
+        self.tracker.residuals = Residuals.none(residuals.r.shape[1], residuals.z.shape[1])
+        self.tracker.incidents = []
         self.unexplained, self.points = Unexplained(residuals.r.shape[1]), []
         self.signatures.clear()
 
@@ -435,10 +423,8 @@ class Monitor:
         self.gauges.restore(state["gauges"])
         self.spread.restore(state["spread"])
         self.unexplained.restore(state["unexplained"])
-        self.tracker.residuals, self.tracker.raised = (
-            Residuals.restore(state["residuals"]),
-            state["raised"],
-        )
+        self.tracker.residuals = Residuals.restore(state["residuals"])
+        self.tracker.raised = state["raised"]
         self.tracker.incidents = [Incident.restore(each) for each in state["incidents"]]
         self.points, self.visible = list(state["points"]), unpack(state["visible"])
         self._followed, self._against = state["followed"], state["against"]

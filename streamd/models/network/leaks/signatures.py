@@ -41,10 +41,8 @@ class Signatures:
         update = Update(model, Prior(point.inputs, P, point.heads, noise), model.predicted)
         self.used = update.used & model.solution.converged
         self.projection = projection = np.nan_to_num(update.inverse @ update.C0 * self.used)
-        gauges, heads = (
-            projection[: observer.instruments.gauged],
-            model.H[observer.boundaries.sources],
-        )
+        gauges = projection[: observer.instruments.gauged]
+        heads = model.H[observer.boundaries.sources]
         links = np.vstack([model.sensitivity.to_theta, heads]) @ projection
         leaks = causes.at_places((model.S @ projection).astype(np.float32))
         self.F = np.vstack([leaks, gauges, links], dtype=np.float32)
@@ -155,10 +153,8 @@ class MeanSignatures:
     def effect(self, cause: int, theta: float) -> Floats | None:
         """Return the whole effect of a changed link, or None if the hydraulics have no solution."""
         if (cause, theta) not in self._effects:
-            changed, pairs = (
-                self.causes.faults([(cause, theta)]),
-                zip(self.few, self._sound, strict=True),
-            )
+            changed = self.causes.faults([(cause, theta)])
+            pairs = zip(self.few, self._sound, strict=True)
             found = [at.effect(without, at.with_faults(changed)) for at, without in pairs]
             sound = [each for each in found if each is not None]
             # The few points give its shape, and all of them its size.

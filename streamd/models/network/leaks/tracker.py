@@ -170,10 +170,8 @@ class Tracker:
                 fading @ each.course
             ) > self.causes.least[each.cause]:
                 (signatures, f), A = self._own(scan, each), self._freedom(scan.window, each)
-                V, change = (
-                    self._error(signatures, each, float(np.abs(each.course).max())),
-                    course - course[0],
-                )
+                V = self._error(signatures, each, float(np.abs(each.course).max()))
+                change = course - course[0]
                 # The daily shape has learnt a part of that error, and forgets it slowly.
                 felt = np.maximum(np.abs(course), abs(fading @ each.course))
                 K = np.outer(change, change) + np.outer(felt, felt) * scan.window.passing
