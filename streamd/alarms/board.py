@@ -8,20 +8,19 @@ from streamd.alarms import grouping
 from streamd.alarms.commands import Command
 from streamd.alarms.conditions import Condition, Source
 from streamd.alarms.events import Event, LastSample, Withheld
-from streamd.alarms.finding import AlarmId, AlarmOutcome, Endings, Finding
+from streamd.alarms.finding import OF_READINGS, AlarmId, AlarmOutcome, Endings, Finding
 from streamd.alarms.states import SEVERITIES, TRANSITIONS, Alarm
 from streamd.alarms.updates import AMOUNTS, RUNNING, is_outdated
 from streamd.alarms.work import Work, WorkPlan
 from streamd.config.alarms import AlarmKind, AlarmSettings
 from streamd.core.errors import UserError
 from streamd.core.state import Changes, Saved
-from streamd.core.timebase import DAY, HOUR, Micros, from_seconds
+from streamd.core.timebase import DAY, Micros, from_seconds
 
 Announce = Callable[[AlarmId, Alarm | None], None]
 """Publishes an alarm, or withdraws it."""
 Held = tuple[Source, AlarmId]
 """A condition of one detector."""
-OF_READINGS: tuple[AlarmKind, ...] = ("range", "stuck", "sensor_fault")
 
 
 class AlarmBoard:
@@ -160,7 +159,7 @@ class AlarmBoard:
         if finding.proven or source.name in self._holders.get((finding.kind, finding.subject), ()):
             return False
         works = self.plan.at(time)
-        return any(_is_part(work, finding.kind, finding.subject, source.model) for work in works)
+        return any(work.excuses(finding.kind, finding.subject, source.model) for work in works)
 
     def _grouper(self, source: Source) -> grouping.Grouper | None:
         return self._groupers[_grouped_by(source)] if source.settings.group else None
@@ -286,12 +285,7 @@ class AlarmBoard:
         """End the statistical alarms that work announced late has caused."""
         held = []
         for key, alarm in list(self.alarms.items()):
-            is_part = _is_part(work, alarm.kind, alarm.subject, alarm.model)
-            if alarm.kind == "event":
-                is_part = all(map(work.concerns, alarm.suspects))
-            # A detector of hourly means may date a fault to the start of its hour.
-            is_within = work.start - HOUR < alarm.began <= work.until and alarm.since >= work.start
-            if alarm.active and alarm.proven is False and is_part and is_within:
+            if alarm.active and alarm.proven is False and work.explains(alarm):
                 held += self.end(key, "withdrawn", command, time)
         return held
 
@@ -380,10 +374,6 @@ class AlarmBoard:
             self._changes.touch("conditions", source.name, source.save)
         else:
             self._changes.delete("conditions", source.name)
-
-
-def _is_part(work: Work, kind: AlarmKind, subject: str, model: str) -> bool:
-    return work.concerns(subject) if kind in OF_READINGS else model in work.models
 
 
 def _is_changed_by(command: Command, alarm: Alarm) -> bool:

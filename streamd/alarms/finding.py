@@ -10,6 +10,8 @@ from streamd.core.plain import Plain
 AlarmId = tuple[AlarmKind, str]
 AlarmOutcome = Literal["recovered", "repaired", "accepted", "withdrawn"]
 Endings = Mapping[AlarmId, AlarmOutcome]
+OF_READINGS: tuple[AlarmKind, ...] = ("range", "stuck", "sensor_fault")
+"""These kinds say that the readings of one sensor are wrong."""
 
 
 @dataclass(frozen=True, slots=True)

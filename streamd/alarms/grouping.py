@@ -11,7 +11,7 @@ from typing import Protocol
 
 from streamd.alarms.conditions import Condition, Source
 from streamd.alarms.events import OF_KIND, Event, LastSample, Withheld
-from streamd.alarms.finding import AlarmId, AlarmOutcome, Finding
+from streamd.alarms.finding import OF_READINGS, AlarmId, AlarmOutcome, Finding
 from streamd.alarms.states import RANKS, SEVERITIES
 from streamd.alarms.work import WorkPlan
 from streamd.config.alarms import AlarmSettings
@@ -43,7 +43,7 @@ def may_be_grouped(finding: Finding) -> bool:
     """Silence and rejections are certain, but prove nothing about the plant."""
     if finding.kind in ("stale", "rejected"):
         return True
-    return finding.kind in ("range", "stuck", "sensor_fault") and not finding.proven
+    return finding.kind in OF_READINGS and not finding.proven
 
 
 class Grouper:

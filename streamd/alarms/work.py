@@ -4,10 +4,13 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 
+from streamd.alarms.finding import OF_READINGS
+from streamd.alarms.states import Alarm
+from streamd.config.alarms import AlarmKind
 from streamd.core.errors import UserError
 from streamd.core.plain import Plain
 from streamd.core.text import matches
-from streamd.core.timebase import ALWAYS, WEEK, Micros
+from streamd.core.timebase import ALWAYS, HOUR, WEEK, Micros
 
 _MOST_SPANS = 1000
 
@@ -28,6 +31,22 @@ class Work:
 
     def concerns(self, sensor: str) -> bool:
         return _is_among(sensor, self.sensors)
+
+    def excuses(self, kind: AlarmKind, subject: str, model: str) -> bool:
+        return self.concerns(subject) if kind in OF_READINGS else model in self.models
+
+    def explains(self, alarm: Alarm) -> bool:
+        """Whether an alarm is of the sensors under this work, and began in it."""
+        is_part = self.excuses(alarm.kind, alarm.subject, alarm.model)
+        if alarm.kind == "event":
+            is_part = all(map(self.concerns, alarm.suspects))
+        elif alarm.kind == "inconsistent":
+            is_part |= any(map(self.concerns, alarm.suspects))
+        # A test of hourly means may date a fault to the start of its hour.
+        began_within = (
+            self.start - HOUR < alarm.began < self.until or alarm.began == alarm.since == self.until
+        )
+        return is_part and began_within and alarm.since >= self.start
 
     def replaces(self, other: "Work") -> bool:
         return (self.sensors, self.models, self.start) == (other.sensors, other.models, other.start)

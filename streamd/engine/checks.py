@@ -129,7 +129,8 @@ class SensorChecks:
         if self.statistical:
             if self.time <= self._board.plan.until and self._is_under_work(time):
                 self.is_unusual, self._jumped_from, self._jump = False, None, None
-                self._changed = time
+                if not self._of_value.is_active:  # Time under work does not count as stuck.
+                    self._changed = time
             else:
                 self._follow_change(time, value)
             if self._line is not None:

@@ -6,9 +6,9 @@ its next step, so the result does not depend on how far behind its worker is.
 
 from collections.abc import Iterator, Mapping
 
-from streamd.alarms.board import OF_READINGS, AlarmBoard, Held
+from streamd.alarms.board import AlarmBoard, Held
 from streamd.alarms.commands import Command
-from streamd.alarms.finding import AlarmId, AlarmOutcome
+from streamd.alarms.finding import OF_READINGS, AlarmId, AlarmOutcome
 from streamd.alarms.work import Work
 from streamd.config.sensor import declared_name
 from streamd.config.settings import Config
@@ -63,12 +63,16 @@ class Operators:
         outcome: AlarmOutcome = "accepted" if accept else "repaired"
         held = self._board.end(key, outcome, command, time)
         self._tell(held, accept=accept)
-        if accept and alarm.kind in OF_READINGS and (channel := self._channels.get(alarm.subject)):
-            # The sensor's other detectors must not raise it again a little later.
-            channel.checks.end_alarm(accept=True)
-            self._touched.add(alarm.subject)
-            told = {source.model for source, _ in held}
-            for runner in (each for each in channel.runners if each.name not in told):
+        if accept:
+            for each in dict.fromkeys([key, *(member for _, member in held)]):
+                self._accept_everywhere(each)
+
+    def _accept_everywhere(self, key: AlarmId) -> None:
+        """A sensor's other detectors must not raise the same fault a little later."""
+        kind, sensor = key
+        if kind in OF_READINGS and (channel := self._channels.get(sensor)):
+            self._tell_checks(key, accept=True)
+            for runner in channel.runners:
                 runner.order(Order("accept", key))
 
     def _tell(self, held: list[Held], *, accept: bool) -> None:

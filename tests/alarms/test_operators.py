@@ -304,6 +304,19 @@ def test_a_model_raises_nothing_for_work_and_sees_a_fault_after_it(learnt, subje
     assert "a" in h.last(standing(h), "suspects")[0]
 
 
+@pytest.mark.slow
+def test_peers_use_a_sensor_again_whose_level_beyond_usual_was_accepted(tmp_path):
+    sensors = GAUGES.replace("a: {sigma: 0.1}", "a: {sigma: 0.1, usual: [15, 25]}")
+    h = Plant(tmp_path, f"{sensors}models: {{m: {{kind: peers, step: 1m, {KINDS['peers']}}}}}")
+    readings = gauges(lambda m: 10 * (m >= ONSET) + 3 * (m >= 1040))
+    h.play(0, 720, readings)
+    h.obey(720, "accept", "range/a")
+    h.play(720, 1040, readings)
+    assert (h.raisings(), h.bodies("estimate/m")[-1]["excluded"]) == ([(ONSET, "range/a")], [])
+    h.play(1040, STEPS, readings)
+    assert standing(h) == "sensor_fault/a"
+
+
 def test_a_command_does_not_depend_on_how_far_behind_the_worker_is(tmp_path):
     text = f"{GAUGES}models: {{m: {{kind: linear, step: 1m, {KINDS['linear']}}}}}"
     readings, outcomes = gauges(lambda m: 3 * (m >= 20)), []

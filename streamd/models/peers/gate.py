@@ -34,6 +34,11 @@ class Gate:
         ]
         self._last: list[float | None] = [None] * len(sensors)
         self._changed = [0] * len(sensors)
+        self._lifted: list[int] = []
+
+    def lift_usual(self, place: int) -> None:
+        """Admit a sensor's readings outside `usual`, as an operator has accepted them."""
+        self._lifted = sorted({*self._lifted, place})
 
     def admit(self, time: Micros, measured: list[float]) -> Floats | None:
         """Return the readings, with NaN for those that are set aside. None if all are."""
@@ -44,7 +49,9 @@ class Gate:
                 continue
             if value != last[place] or value == rest:
                 last[place], changed[place] = value, time
-            if time - changed[place] >= patience or not low <= value <= high:
+            if time - changed[place] >= patience or not (
+                low <= value <= high or place in self._lifted
+            ):
                 readings[place] = math.nan
         for place, run, patience in self._lines:
             if not math.isnan(value := measured[place]) and run.take(time, value) >= patience:
@@ -53,13 +60,14 @@ class Gate:
 
     def save(self) -> Plain:
         lines = {str(place): run.save() for place, run, _ in self._lines}
-        more = [{"lines": lines}] if lines else []
+        more = [{"lines": lines, "lifted": self._lifted}] if lines or self._lifted else []
         return [self._last.copy(), self._changed.copy(), *more]
 
     def restore(self, state: Plain) -> None:
         """The state may be that of only the first sensors."""
         last, changed, *rest = state
         self._last[: len(last)], self._changed[: len(changed)] = last, changed
+        self._lifted = rest[0].get("lifted", []) if rest else []
         for more in rest:
             for place, run, _ in self._lines:
                 run.restore(more["lines"].get(str(place)))

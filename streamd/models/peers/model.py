@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
-from streamd.alarms.finding import AlarmId, Endings
+from streamd.alarms.finding import OF_READINGS, AlarmId, Endings
 from streamd.config.sensor import declared_name
 from streamd.core.errors import Problem, SettingsError, some
 from streamd.core.plain import Floats, Mask, Plain
@@ -144,6 +144,13 @@ class PeersModel(Model):
         """End an alarm now. What it saw becomes normal, or else its cause has been repaired."""
         daily, daily_names = self._group.daily, self._group.daily_names
         aside = [self._suspects(each)[0] for each in self._shifts()]
+        faults: list[Incident | Shift] = [*self._monitor.incidents, *self._shifts()]
+        is_named = any(self._suspects(each)[0] == alarm[1] for each in faults)
+        if accept and alarm[0] in OF_READINGS and alarm[1] in self._names:
+            if alarm[0] == "range":
+                self._gate.lift_usual(self._names.index(alarm[1]))
+            if not is_named:
+                self._learn_level(alarm[1])
         for incident in [each for each in self._monitor.incidents if self._alarm(each) == alarm]:
             self._monitor.close(incident, accept=accept)
             # The daily test must not find the same fault a little later.
@@ -155,6 +162,12 @@ class PeersModel(Model):
             daily.close(shift, accept=accept)
         if alarm == ("inconsistent", self._context.name):
             daily.start_afresh(daily.unexplained)
+
+    def _learn_level(self, name: str) -> None:
+        """Another detector's alarm was accepted, before either test here had found the change."""
+        self._monitor.expect_move(self._names.index(name))
+        if self._group.daily and name in self._group.daily_names:
+            self._group.daily.start_afresh([self._group.daily_names.index(name)])
 
     def forget_work(self, sensors: Sequence[str], start: Micros, until: Micros) -> None:
         if (daily := self._group.daily) is not None:

@@ -69,7 +69,7 @@ class Monitor(PerSensor):
         """Steps in a row over the threshold, and without a reading that was believed."""
         self.time: Micros | None = None
         self.placed = np.zeros(size)
-        """1 for the sensors whose present level is known."""
+        """1 for the sensors whose present level is known, and -1 where it has just moved."""
         self.blocks = 0
         self.revision = 0
         """Changes whenever anything but `time` and the open block does."""
@@ -117,8 +117,23 @@ class Monitor(PerSensor):
             for means in (self.horizons.mean, self.horizons.reference):
                 means[:, fresh & new] = e[fresh & new]
             self.placed[fresh] = 1
+        if -1 in self.placed.tolist():
+            self._place_moved(clock, readings)
         self._clocks.append(clock)
         self._rows.append(readings)
+
+    def expect_move(self, sensor: int) -> None:
+        """Take a sensor's offset from its peers at its next reading as normal."""
+        self.placed[sensor], self.revision = -abs(self.placed[sensor]), self.revision + 1
+
+    def _place_moved(self, clock: float, readings: Floats) -> None:
+        moved, e = ~np.isnan(readings) & (self.placed < 0), (readings - self.shape.now(clock))[None]
+        conditional = self.regression.conditional(self.believed(e) & ~moved)
+        offsets = (e - self.regression.fit(e, conditional).expected)[0]
+        for i in np.flatnonzero(moved).tolist():
+            self._release(i, float(offsets[i]))
+        self._rows = [np.where(moved, np.nan, row) for row in self._rows]
+        self.placed[moved], self.streak[moved], self.revision = 1, 0, self.revision + 1
 
     def end(self, excused: Mask | None = None) -> bool:
         """Close a step. If it completes a block, learn from that, judge it and return true.
