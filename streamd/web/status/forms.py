@@ -68,8 +68,8 @@ class Forms:
             return Html()
         fields = (
             _field("Models or sensors, with commas", "subjects", value=subjects, required=""),
-            _field(f"From ({zone})", "from", type="datetime-local", required=""),
-            _field("Until", "until", type="datetime-local", required=""),
+            _field("From, if not now", "from", type="datetime-local"),
+            _field(f"Until ({zone})", "until", type="datetime-local", required=""),
             _note("Reason"),
             _button("work", "Announce"),
         )
@@ -93,7 +93,7 @@ def command_of(form: Mapping[str, str], user: str, zone: tzinfo) -> dict[str, Pl
         fields["note"] = note
     if action == "work":
         subjects = [name for part in form.get("subjects", "").split(",") if (name := part.strip())]
-        times = {key: _time(key, form.get(key, ""), zone) for key in ("from", "until")}
+        times = {key: _time(key, form[key], zone) for key in ("from", "until") if form.get(key)}
         return fields | {"subjects": subjects} | times
     keys = ("kind", "subject", "duration") if action == "shelve" else ("kind", "subject")
     return fields | {key: form[key] for key in keys if key in form}
