@@ -13,8 +13,9 @@ import pytest
 from streamd.core.errors import UserError
 from streamd.core.timebase import SECOND
 from streamd.demo.plant import CONFIG as TOWN
+from streamd.demo.plant import simulate
 from testbed import leaky
-from testbed.engine import START
+from testbed.engine import START, at
 from testbed.messages import columns
 from testbed.models import site_from
 from testbed.served import serving, with_site
@@ -108,6 +109,24 @@ def test_a_leak_has_its_evidence_and_its_place_and_outlasts_a_new_crs(tmp_path):
             read = [each.readings[pictures["plots"][-1]["name"]] for each in snapshots]
             assert beside["measured_min"].tolist() == read
             assert (beside["value_min"] != beside["measured_min"]).all()
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.slow
+def test_a_biased_gauge_is_shown_at_its_full_size(tmp_path):
+    async def scenario():
+        async with serving(tmp_path, leaky.config()) as site:
+            town = zip(range(40), simulate(at(0), scripted=False), strict=False)
+            site.feed(
+                (name, 3600 * hour, value + 0.8 * (name == "docks" and hour >= 28))
+                for hour, snapshot in town
+                for name, value in snapshot.readings.items()
+            )
+            _, pictures = await page_at(site, "/alarm/sensor_fault/docks")
+            observed = columns(pictures["plots"][0]["envelope"])["measured_min"]
+            assert observed[:28].mean() == pytest.approx(0, abs=0.1)
+            assert np.median(observed[28:]) == pytest.approx(0.8, abs=0.1)
 
     asyncio.run(scenario())
 

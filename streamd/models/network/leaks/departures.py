@@ -6,6 +6,7 @@ signature f, and with the daily shape B' z of `spread`,
     departure(t) = r(t) - B' z(t) + a(t) f - level
 
 where the level is the mean of r - B' z before the incident. The incident explains a(t) f of that.
+A signature lacks the part that passes for demand, so a bias is shown with f = 1, at its full size.
 """
 
 import numpy as np
@@ -42,12 +43,13 @@ def evidence_of(
     left = residuals.r - residuals.z @ monitor.spread.B
     before = weight * (np.cumsum(incident.course != 0) == 0)[:, None]
     level = (before * left).sum(axis=0) / np.maximum(before.sum(axis=0), 1e-9)
-    explained = np.outer(incident.course, incident.signature)
-    departure: Floats = np.where(weight > 0, left - level + explained, np.nan)
-    noise = np.sqrt(monitor.spread.covariances[0].diagonal())
-    rows = np.argsort(-np.abs(incident.signature / noise)[:gauged], kind="stable")[:_MOST_GAUGES]
     if kind == "sensor_fault":
-        rows = np.array([causes.element(incident.cause)])
+        rows, signature = np.array([causes.element(incident.cause)]), np.ones(len(level))
+    else:
+        signature, noise = incident.signature, np.sqrt(monitor.spread.covariances[0].diagonal())
+        rows = np.argsort(-np.abs(signature / noise)[:gauged], kind="stable")[:_MOST_GAUGES]
+    explained = np.outer(incident.course, signature)
+    departure: Floats = np.where(weight > 0, left - level + explained, np.nan)
     return Evidence(
         residuals.start * monitor.period,
         residuals.end * monitor.period,
