@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from streamd.alarms.work import matches
 from streamd.core.errors import some
 from streamd.core.plain import Plain
-from streamd.core.text import spell_amount
+from streamd.core.text import matches, spell_amount
 from streamd.core.timebase import SECOND, from_seconds, to_datetime
 from streamd.engine.messages import Body
 from streamd.history.batch import Entry
