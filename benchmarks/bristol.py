@@ -36,7 +36,9 @@ def without_gauges(rows, record):
 
 def compare(name, rows, estimates):
     variable, by_time = f"pressure/{name.split()[0][2:]}", {row["time"][:16]: row for row in rows}
-    pairs = ((e["values"].get(variable), by_time[e["time"][:16]][name]) for e in estimates)
+    pairs = (
+        (e["values"].get(variable), by_time.get(e["time"][:16], {}).get(name)) for e in estimates
+    )
     error, sigma = np.array(
         [(e["value"] - float(read), e["sigma"]) for e, read in pairs if e and read]
     ).T
