@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,12 @@ _MOST_MODELS = 10_000
 _NAME = re.compile(rf"[^+#\x00-\x1f\x7f-\x9f]{{1,{LONGEST_NAME}}}")
 
 
+class InvalidConfig(UserError):
+    def __init__(self, text: str, problems: Iterable[Problem] = ()) -> None:
+        super().__init__(text)
+        self.problems = tuple(problems)
+
+
 @dataclass(frozen=True)
 class Site:
     """A valid config, with its stepped models built and not yet run."""
@@ -34,6 +40,15 @@ class Site:
     config: Config
     models: Mapping[str, Model]
     warnings: tuple[str, ...]
+    document: Document
+    options: tuple[Any, ...]
+    """It was loaded with these."""
+
+    def with_data(self, data: dict[str, Any]) -> "Site":
+        """Load other keys as if this one's file had them. Raises InvalidConfig."""
+        return _Loader(self.path, replace(self.document, data=data), self.options[0]).load(
+            *self.options[1:]
+        )
 
     @cached_property
     def watches(self) -> Watches:
@@ -99,9 +114,11 @@ class _Loader:
                 models[name] = model
         repeats = [(line, Problem(key, "given twice")) for key, line in self._document.repeats]
         if errors := self._describe(self._problems, repeats):
-            raise UserError("\n".join(errors))
+            raise InvalidConfig("\n".join(errors), self._problems)
         config = general.model_copy(update={"sensors": sensors, "models": settings})
-        return Site(self._path, config, models, self._describe(self._warnings))
+        options = self._plots, alarms_only, unfitted, builds
+        warnings = self._describe(self._warnings)
+        return Site(self._path, config, models, warnings, self._document, options)
 
     def _take_section(self, key: str) -> dict[str, Any]:
         section = self._top.pop(key, None) or {}

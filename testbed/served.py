@@ -30,7 +30,7 @@ class Site:
         self.ledger.commit()
 
     def reload(self, config):
-        self.ledger.load(site_from(self.folder, config))
+        self.ledger.load(self.ledger.editions.prepare(site_from(self.folder, config)))
 
     async def ask(self, route, **query):
         response = await self.client.get(f"/api/{route}", params=query)

@@ -1,11 +1,13 @@
 """`streamd check`."""
 
+import json
 import sys
 from typing import TYPE_CHECKING
 
 from streamd.cli.arguments import ConfigPath
 from streamd.core.errors import DataError, RunError
 from streamd.core.text import counted, printable
+from streamd.core.timebase import rfc3339
 
 if TYPE_CHECKING:
     from streamd.site import Site
@@ -22,7 +24,7 @@ def command(config: ConfigPath) -> None:
     for name, model in site.models.items():
         for note in model.notes():
             print(printable(f"{name}: {note}"))
-    _tell_of_edits(site)
+    site = _as_it_would_run(site)
     check_runnable(site)
     for name in site.config.sensors:
         print(printable(f"{name}: {site.watches[name]}"))
@@ -42,16 +44,24 @@ def command(config: ConfigPath) -> None:
     print(printable(f"{config}: valid ({summary})"))
 
 
-def _tell_of_edits(site: "Site") -> None:
-    """Say what a start or a reload would keep of each model that is not as the daemon ran it."""
+def _as_it_would_run(site: "Site") -> "Site":
+    """Add what was learnt, and say what a start would keep of each model that has changed."""
     from streamd.engine.core import Engine
+    from streamd.history.editions import Editions
     from streamd.history.reader import saved_records
 
     try:
-        records = saved_records(site.config.state_dir, "model", "conditions")
+        records = saved_records(site.config.state_dir, "model", "conditions", "service")
+        site = Editions.of(site.config).running(site)[0]
     except DataError as error:
         print(printable(f"What the models would keep is not known: {error}"), file=sys.stderr)
-        return
+        return site
+    if site.config.learn and not site.config.history:
+        print("warning: learn: nothing is learnt with history: false", file=sys.stderr)
+    elif site.config.learn and (note := records.get(("service", "learning"))):
+        due, summary = rfc3339(json.loads(note)["due"]), site.config.state_dir / "learnt.yaml"
+        print(printable(f"learn: the next round is at {due}; what was learnt is in {summary}"))
     for name, runner in Engine(site, records).runners.items() if records else ():
         if runner.edit:
             print(printable(f"{name}: {runner.edit}"))
+    return site

@@ -201,6 +201,7 @@ class Engine:
                 "end_value": self.end_value,
                 "connection": self.report_connection,
                 "shelves": self.expire_shelves,
+                "edition": lambda _: None,  # The driver builds another engine.
             }
             calls[name](*arguments)
 

@@ -23,6 +23,7 @@ EventName = Literal[
     "connection",
     "command",
     "shelves",
+    "edition",
 ]
 _SAMPLE_TYPES = (Sample, RetainedSample, EarlySample, BirthSample)
 """A type's place here is written to disk, so a new one goes at the end."""

@@ -131,6 +131,10 @@ class Framer:
         if self._reached[sample.sensor] == NEVER and sample.sensor not in self._held.buckets:
             self._held.buckets[sample.sensor] = Bucket(*sample[1:])
 
+    def resume_after(self, step: Micros) -> None:
+        """Take the steps up to this one for closed, as the model has had them in another way."""
+        self._closed = step
+
     def wait(self, elapsed: Micros) -> None:
         """Let wall time pass, which says that there is no backlog."""
         self.clock.hear(self._arrived)

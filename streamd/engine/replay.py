@@ -1,10 +1,14 @@
 """Driving the engine through a record, with every step run in this process."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import orjson
 
 from streamd.alarms.commands import check_command
 from streamd.core.errors import UserError
 from streamd.core.plain import Plain
+from streamd.core.state import Key
 from streamd.core.timebase import ALWAYS, Micros, rfc3339
 from streamd.engine.core import Engine
 from streamd.engine.events import Arrival, Event
@@ -14,6 +18,25 @@ from streamd.ingest.samples import Input, Reason, Sample
 from streamd.site import Site
 
 _BATCH = 128
+_KEEP_EVERY = 4096
+
+
+class Reload(NamedTuple):
+    """The daemon went on with another site, from its saved records."""
+
+    site: Site
+    waiting: Mapping[str, Micros] | None
+    """The models' frames from these times on are left to the next site. None if none follows."""
+    frames: Mapping[str, Plain]
+    """These are for `catch_up`."""
+    is_first: bool = False
+
+
+def catch_up(engine: Engine, frames: Mapping[str, Plain]) -> None:
+    for name in frames.keys() & engine.runners.keys():
+        engine.runners[name].catch_up(frames[name])
+        if engine.runners[name].pending:
+            engine.ready.add(name)
 
 
 class Replay:
@@ -31,11 +54,13 @@ class Replay:
         self.first, self.last = ALWAYS.end, ALWAYS.start
         self.withheld: Callable[[list[Message]], None] | None = None
         """It is given the messages that `alarms_only` leaves out."""
-        self._models = site.models
+        self._records: dict[Key, bytes] | None = None
+        """The state is kept only while a reload is to come."""
+        self._calls = 0
 
     def run(
         self,
-        inputs: Iterable[Input | Arrival | Event],
+        inputs: Iterable[Input | Arrival | Event | Reload],
         commands: Sequence[Event] = (),
         *,
         finish: bool = True,
@@ -46,7 +71,7 @@ class Replay:
         """
         waiting = sorted(commands, key=lambda event: event.arguments[1])[::-1]
         # With stepped models, results follow each sample, so that all come out in time order.
-        size = 1 if self._models or commands else _BATCH
+        size = 1 if self.site.models or commands else _BATCH
         engine = self.engine
         batch: list[Input] = []
         for item in inputs:
@@ -58,7 +83,12 @@ class Replay:
                     self.last = sample.time
                 if sample.time < self.first:
                     self.first = sample.time
-            if isinstance(item, (Arrival, Event)):
+            if isinstance(item, Reload):
+                engine.ingest(batch)
+                yield from self._results()
+                engine = self._reload(item)
+                size = 1 if self.site.models else size
+            elif isinstance(item, (Arrival, Event)):
                 engine.ingest(batch)
                 yield from self._results()
                 self._apply(item)
@@ -71,12 +101,30 @@ class Replay:
             if engine.ready or engine.messages or engine.rejections:
                 yield from self._results()
         engine.ingest(batch)
+        for runner in engine.runners.values():
+            runner.held_from = ALWAYS.end
         if finish:
             engine.finish()
         yield from self._results()
         if commands:
             yield from self._obey(waiting, self.last)
         self.refused += [f"{rfc3339(e.arguments[1])}: the data ends before it" for e in waiting]
+
+    def _reload(self, reload: Reload) -> Engine:
+        records = {} if reload.is_first else self._kept_records()
+        self.site, samples = reload.site, self.engine.samples
+        self.engine = engine = Engine(self.site, records)
+        self._records, engine.samples = None if reload.waiting is None else records, samples
+        catch_up(engine, reload.frames)
+        for name, runner in engine.runners.items():
+            runner.held_from = (reload.waiting or {}).get(name, ALWAYS.end)
+            if not reload.is_first:
+                self.site.models[name].restore(orjson.loads(runner.job().state))
+        return engine
+
+    def _kept_records(self) -> dict[Key, bytes]:
+        records = (self._records or {}) | self.engine.take_changes()
+        return {key: record for key, record in records.items() if record}
 
     def _obey(self, waiting: list[Event], time: int) -> Iterator[list[Message]]:
         """Obey the commands up to a time of the data, which also ends their shelving."""
@@ -103,10 +151,10 @@ class Replay:
 
     def _results(self) -> Iterator[list[Message]]:
         engine = self.engine
-        while engine.ready:
-            name = min(engine.ready)
+        while engine.ready and (due := [n for n in engine.ready if engine.runners[n].has_job]):
+            name = min(due)
             job = engine.runners[name].job()
-            outcome = run_job(self._models[name], job, budget=0.25)
+            outcome = run_job(self.site.models[name], job, budget=0.25)
             engine.complete(job, outcome)
             for step in outcome.steps:
                 if step.failure:
@@ -116,7 +164,11 @@ class Replay:
             count, first = self.rejected.get(reason, (0, detail))
             self.rejected[reason] = (count + 1, first)
         engine.rejections.clear()
-        engine.discard_changes()
+        self._calls += 1
+        if self._records is None:
+            engine.discard_changes()
+        elif self._calls % _KEEP_EVERY == 0:
+            self._records = self._kept_records()
         if engine.messages:
             yield self._take_messages()
 

@@ -5,7 +5,7 @@ import math
 import pickle
 from collections import deque
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from streamd.config.settings import Config
 from streamd.core.errors import some
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.state import Changes, Saved
-from streamd.core.timebase import from_seconds, rfc3339
+from streamd.core.timebase import ALWAYS, from_seconds, rfc3339
 from streamd.engine.frames import Framer
 from streamd.engine.messages import Message, topic_of
 from streamd.engine.steps import Job, JobResult, Step
@@ -43,6 +43,8 @@ class SteppedRunner:
         self.pending: deque[Frame] = deque()
         self._orders: list[Order] = []
         """These wait for the next step to close."""
+        self.held_from = ALWAYS.end
+        """The frames from this time on wait for the model's next edition."""
         self._step = settings.step
         self._board = board
         self._source = board.source(name, "", settings.alarms.over(config.alarms))
@@ -112,6 +114,15 @@ class SteppedRunner:
         frames = self.framer.close(everything=everything)
         if frames or changed:
             self._changes.touch("steps", self.name, self._save_steps)
+        self._queue(frames)
+
+    def catch_up(self, missed: Plain) -> None:
+        """Give a new model the saved `frames` that have passed `after` the end of its fit."""
+        frames = [self._restore_frame(each, set(self.framer.sensors)) for each in missed["frames"]]
+        self.framer.resume_after(frames[-1].time if frames else missed["after"])
+        self._queue(frames)
+
+    def _queue(self, frames: list[Frame]) -> None:
         for frame in frames:
             step = from_seconds(self._step)
             under_work = self._board.plan.among(self.framer.sensors, frame.time, step)
@@ -120,10 +131,15 @@ class SteppedRunner:
                 self._orders.clear()
                 self._changes.delete("orders", self.name)
             self.pending.append(frame)
-            self._changes.put("frame", f"{self.name}/{frame.time}", _save_frame(frame))
+            self._changes.put("frame", f"{self.name}/{frame.time}", save_frame(frame))
+
+    @property
+    def has_job(self) -> bool:
+        return bool(self.pending) and self.pending[0].time < self.held_from
 
     def job(self) -> Job:
-        frames = tuple(islice(self.pending, _FRAMES_PER_JOB))
+        free = takewhile(lambda frame: frame.time < self.held_from, self.pending)
+        frames = tuple(islice(free, _FRAMES_PER_JOB))
         return Job(self.name, self._fingerprint, self._state, self._missed, frames)
 
     def complete(self, job: Job, outcome: JobResult, messages: list[Message]) -> None:
@@ -192,7 +208,7 @@ def _restore_order(record: Plain) -> Order:
     return Order(action, alarm and tuple(alarm), tuple(sensors), start, until)
 
 
-def _save_frame(frame: Frame) -> Plain:
+def save_frame(frame: Frame) -> Plain:
     """An infinite bound is written as null."""
     readings = {n: (r.value, r.lower, r.upper, r.sigma, r.age) for n, r in frame.readings.items()}
     spreads = {name: r.spread for name, r in frame.readings.items() if r.spread}

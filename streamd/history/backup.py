@@ -1,5 +1,6 @@
 """Copying a state directory while the daemon writes it."""
 
+import shutil
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from streamd.core.errors import RunError, UserError
 from streamd.history.archive import FILE, is_damage
+from streamd.history.editions import FOLDER
 from streamd.history.reader import STATE_FILE, read_only
 
 
@@ -29,6 +31,10 @@ def back_up(folder: Path, target: Path, warn: Callable[[str], None]) -> None:
                 raise
             (target / FILE).unlink(missing_ok=True)
             warn(f"{folder / FILE}: is damaged, and was left out: {error}")
+        if (folder / FOLDER).exists():
+            shutil.copytree(
+                folder / FOLDER, target / FOLDER, ignore=shutil.ignore_patterns("*.partial")
+            )
         draft.rename(target / STATE_FILE)
     except (OSError, sqlite3.Error) as error:
         raise RunError(f"{folder}: cannot be backed up to {target}: {error}") from None

@@ -16,9 +16,9 @@ from streamd.ingest.samples import Input, Reason, Rejection, Sample
 
 
 def as_it_came(
-    history: History, config: Config, period: Period = ALWAYS
+    history: History, config: Config | None, period: Period = ALWAYS
 ) -> Iterator[Input | Arrival | Event]:
-    """Yield what the daemon's engine was told about the config's sensors.
+    """Yield what the daemon's engine was told about the config's sensors, or about all.
 
     An event belongs to the period if the newest reading before it does.
     """
@@ -104,5 +104,7 @@ def _samples(history: History, readings: Readings) -> Iterator[tuple[Sample, int
         yield sample_of(names[series], time, value, age, kind, now), now
 
 
-def _is_declared(history: History, config: Config) -> Callable[[str], bool]:
+def _is_declared(history: History, config: Config | None) -> Callable[[str], bool]:
+    if config is None:
+        return lambda _: True
     return {name for name in history.names if declared_name(config.sensors, name)}.__contains__

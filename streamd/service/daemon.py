@@ -13,6 +13,7 @@ from streamd.core.plain import Plain
 from streamd.core.timebase import from_seconds
 from streamd.engine.core import Engine
 from streamd.engine.messages import Body, Message
+from streamd.history.editions import Prepared
 from streamd.history.reader import History
 from streamd.history.variables import Variables
 from streamd.ingest.router import Router
@@ -20,6 +21,7 @@ from streamd.service import http, systemd
 from streamd.service.couriers import Notifier
 from streamd.service.dispatch import Dispatcher
 from streamd.service.intake import Intake, wall_clock
+from streamd.service.learner import Learner
 from streamd.service.ledger import Ledger
 from streamd.service.link import Link
 from streamd.service.logs import Throttle, log
@@ -88,6 +90,8 @@ class Daemon:
         self._links: dict[Link, asyncio.Task[None]] = {}
         self._outage = OutageAlarm()
         self._notifier = Notifier(self.ledger, self._spawn)
+        self._learner = Learner(self.ledger, self._swap, self._dispatcher.dispatch)
+        self._swapping = asyncio.Lock()
         self._warned: set[tuple[str, str]] = set()
         self.views = Views(self)
         self.ledger.observers += [self.telemetry.observe, self._log_alarms]
@@ -121,6 +125,7 @@ class Daemon:
             "outbox": store.waiting,
             "store_bytes": store.used(),
             "history_problem": self.ledger.keeper.problem,
+            "learning": self._learner.status(),
         }
 
     def newest_estimate(self, model: str) -> Body | None:
@@ -157,6 +162,7 @@ class Daemon:
         self._spawn(self._beat())
         self._spawn(self._reload_when_asked())
         self._spawn(self._check_retained_alarms())
+        self._spawn(self._learner.run())
         systemd.notify("READY=1")
         try:
             await self._stop
@@ -274,35 +280,41 @@ class Daemon:
             await self._reload_wanted.wait()
             self._reload_wanted.clear()
             try:
-                await self._reload()
+                await self._swap(self._read_again)
             except Exception as error:
                 problems = (str(error) or repr(error)).splitlines()
                 log.error("reload refused; the config stays as it was", problems=problems)
                 self.telemetry.config_valid = False
             else:
-                self._dispatcher.load()
-                self._configure()
-                self.ledger.commit()
                 await self._update_links()
                 log.info("reloaded")
                 self.telemetry.config_valid = True
             self.telemetry.reloads["applied" if self.telemetry.config_valid else "refused"] += 1
 
-    async def _reload(self) -> None:
+    def _read_again(self) -> Prepared:
+        site = load_site(self.site.path)
+        check_runnable(site)
+        return self.ledger.editions.prepare(site)
+
+    async def _swap(self, prepare: Callable[[], Prepared]) -> None:
         """Do all that can fail, and only then touch what is running."""
-        site = await asyncio.to_thread(load_site, self.site.path)
-        await asyncio.to_thread(check_runnable, site)
-        router = Router(site.config, previous=self.intake.router)
-        self.intake.work()
-        self.ledger.commit()
-        if self.ledger.failure:
-            raise UserError(self.ledger.failure)
-        self.ledger.load(site)
-        self.intake.router = router
+        async with self._swapping:
+            prepared = await asyncio.to_thread(prepare)
+            router = Router(prepared.site.config, previous=self.intake.router)
+            self.intake.work()
+            self.ledger.commit()
+            if self.ledger.failure:
+                raise UserError(self.ledger.failure)
+            self.ledger.load(prepared)
+            self.intake.router = router
+            self._dispatcher.load()
+            self._configure()
+            self.ledger.commit()
 
     def _configure(self) -> None:
         site = self.site
         self.telemetry.configure(set(site.config.models), set(site.models))
+        self._learner.configure()
         for warning in site.warnings[:100]:
             log.warning("config", detail=warning)
         for name, runner in self.engine.runners.items():

@@ -41,7 +41,7 @@ class Dispatcher:
         if self._ledger.failure:
             return
         engine = self._ledger.engine
-        for name in engine.ready - self._busy:
+        for name in [each for each in engine.ready - self._busy if engine.runners[each].has_job]:
             self._busy.add(name)
             self._spawn(
                 self._run(self._blanks[name], self._paces[name], engine.runners[name].job())

@@ -10,7 +10,9 @@ from paho.mqtt.client import MQTTMessage
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.state import Changes, Key, Saved
 from streamd.engine.messages import Message
-from streamd.history import batch, variables
+from streamd.engine.replay import catch_up
+from streamd.history import batch, editions, variables
+from streamd.history.editions import Editions, Prepared
 from streamd.history.recorder import RecordedEngine
 from streamd.service import plain_topics
 from streamd.service.connection import Connection
@@ -22,7 +24,14 @@ from streamd.service.store import Outgoing, Store, StoreError
 from streamd.site import Site
 
 _SECTION = "service"
-_OWN_SECTIONS = (_SECTION, plain_topics.SECTION, notices.SECTION, variables.SECTION, batch.SECTION)
+_OWN_SECTIONS: tuple[str, ...] = (
+    _SECTION,
+    plain_topics.SECTION,
+    notices.SECTION,
+    variables.SECTION,
+    batch.SECTION,
+)
+_OWN_SECTIONS += (editions.SECTION,)
 # Group-commit delay. It is cut short when a broker's window of 20 may be about to fill.
 _GROUP_SECONDS = 0.005
 _GROUP_SIZE = 16
@@ -46,16 +55,26 @@ class Ledger:
         self._timer: asyncio.TimerHandle | None = None
         self._committed = 0.0
         self._closed = False
-        batches = {key: record for key, record in store.load().items() if key[0] == batch.SECTION}
+        records = store.load()
+        self.editions = Editions(store.path.parent, records.get((editions.SECTION, "")))
+        batches = {key: record for key, record in records.items() if key[0] == batch.SECTION}
         self.keeper = Keeper(store.path.parent, site.config, batches)
-        self.load(site)
+        self.load(self.editions.prepare(site))
 
-    def load(self, site: Site) -> None:
+    def load(self, prepared: Prepared) -> None:
         """Start an engine from what is on disk: the one way in, for a start and a reload alike."""
-        records = self.store.load()
+        records, site = self.store.load(), prepared.site
+        kept = self.editions.begin(prepared)
         own = {k: records.pop(k) for k in list(records) if k[0] in _OWN_SECTIONS}
         engine = RecordedEngine(site, records)
-        self.site, self.engine, saved = site, engine, Saved(own)
+        if (number := self.editions.add(prepared, kept, engine)) is not None:
+            if number:  # A replay begins with the first.
+                engine.batch.add_event("edition", (number,))
+            self._changes.touch(editions.SECTION, "", self.editions.save)
+        catch_up(engine, prepared.frames)
+        if prepared.problem:
+            log.warning("cannot keep the config for the history", reason=prepared.problem)
+        self.site, self.engine, self.running, saved = site, engine, prepared, Saved(own)
         self._notes = {name: saved.take(_SECTION, name) for name in saved.names(_SECTION)}
         self.variables = variables.Variables(site, engine, saved, self._changes)
         self.keeper.configure(site.config)

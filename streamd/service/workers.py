@@ -42,12 +42,12 @@ class LocalWorkers:
 
     async def run(self, blank: bytes, job: Job) -> JobResult:
         async with self._places:
-            pool = self._idle.pop() if self._idle else _start_pool()
+            pool = self._idle.pop() if self._idle else start_pool()
             try:
                 return await asyncio.wrap_future(pool.submit(run_pickled, blank, job, _BUDGET))
             except (BrokenExecutor, OSError) as error:
                 pool.shutdown(wait=False)
-                pool = _start_pool()
+                pool = start_pool()
                 raise WorkerDied(str(error)) from error
             finally:
                 self._idle.append(pool)
@@ -60,7 +60,7 @@ class LocalWorkers:
             pool.shutdown(cancel_futures=True)
 
 
-def _start_pool() -> ProcessPoolExecutor:
+def start_pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_worker)
 
 

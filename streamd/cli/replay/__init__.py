@@ -68,6 +68,7 @@ def command(
     from streamd.cli.replay.table import Table
     from streamd.core.plain import JSON_OPTIONS
     from streamd.engine.replay import Replay
+    from streamd.history.editions import Editions
     from streamd.history.reader import History
     from streamd.history.streams import as_it_came
     from streamd.ingest.data import read_data
@@ -105,7 +106,11 @@ def command(
         observers = [each.observe for each in (table, record or episodes) if each]
         with _progress_bar([] if history else data) as progress:
             if history:
-                inputs = as_it_came(history, site.config, period)
+                editions = Editions.of(site.config)
+                told = as_it_came(
+                    history, None if editions.is_present(site) else site.config, period
+                )
+                inputs = editions.replayed(site, told, max(period.start, history.horizon))
             else:
                 inputs = read_data(site.config, data, progress, period, forecast)
             # The steps that are open at the history's end are still open in the daemon.
@@ -116,6 +121,7 @@ def command(
         if table and replay.engine.samples:
             table.finish()
         if report_file and record and replay.engine.samples:
+            record.site = replay.site
             report_file.write(render(record, replay, data))
         if alarm_file and replay.engine.samples:
             alarm_file.write(alarm_table(episodes.all or (), replay.last / SECOND))

@@ -42,10 +42,11 @@ function brokerTile({ connected, not_ready: problem, paused, outbox, broker_limi
   return tile("Broker", "Connected", details[0]);
 }
 
-function daemonTile({ paused, config_valid: valid, now, started, store_bytes: bytes, history_problem: problem }) {
+function daemonTile({ paused, config_valid: valid, now, started, store_bytes: bytes, history_problem: problem, learning }) {
   if (paused) return tile("Daemon", "Taking no samples", paused, "critical");
   if (!valid) return tile("Daemon", "Reload refused", "the earlier config runs; see the log", "medium");
   if (problem) return tile("Daemon", "History not written", problem, "medium");
+  if (learning && !learning.has_learnt) return tile("Daemon", "Learning", `limits and fits come on ${learning.next.slice(0, 10)}`);
   const size = bytes < 1e7 ? `${count(bytes / 1e3)} kB` : `${count(bytes / 1e6)} MB`;
   return tile("Daemon", "Running", `for ${spellDuration(now - started)}, ${size} stored`);
 }

@@ -99,7 +99,11 @@ class Carrier:
             records = np.searchsorted(kept.end * hour, tracker.residuals.end[:-1])
             each.course = np.append(each.course[np.minimum(records, len(hours) - 1)], each.size)
             each.began, each.found = each.began * hour, each.found * hour
-            each.changed, each.earlier = each.changed * hour, 0.0
+            each.changed, each.repaired, each.earlier = (
+                each.changed * hour,
+                each.repaired * hour,
+                0.0,
+            )
             if self._add(each, end, standing):
                 each.earlier = lost * hour - tracker.lost(each)
 
