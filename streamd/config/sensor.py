@@ -174,8 +174,9 @@ class SensorSettings(SourceSettings):
         return [crc32(ascii(source).encode()) if source else 0, crc32(ascii(meaning).encode())]
 
     def replaced_at(self, zone: tzinfo) -> Micros | None:
-        moment = self.replaced
-        return moment and from_datetime(moment.replace(tzinfo=moment.tzinfo or zone))
+        if (moment := self.replaced) is None:
+            return None
+        return from_datetime(moment.replace(tzinfo=moment.tzinfo or zone))
 
     def rules_out(self, reading: float) -> bool:
         """Whether no value within `range` could give this reading, allowing for its error."""

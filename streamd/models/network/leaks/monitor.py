@@ -255,7 +255,7 @@ class Monitor:
         now = tracker.residuals.end[-1]
 
         def follows(incident: Incident) -> bool:
-            return unit > 1 or now - incident.changed <= ages[-1]
+            return bool(unit > 1 or now - incident.changed <= ages[-1])
 
         def is_due(incident: Incident) -> bool:
             age = (now - incident.found) // unit

@@ -44,9 +44,7 @@ def forget_work(monitor: Monitor, start: Micros, until: Micros) -> None:
     before = max(int(spoilt.argmax()) - 1, 0)
     for incident in sorted(tracker.incidents, key=lambda each: each.began):
         hours = np.array([[incident.began], [incident.changed]])
-        began, changed = (spoilt & (residuals.start <= hours + 1) & (residuals.end > hours)).any(
-            axis=1
-        )
+        began, changed = map(any, spoilt & (residuals.start <= hours + 1) & (residuals.end > hours))
         if began and not incident.background:
             tracker.incidents.remove(incident)
             spoilt |= incident.course != 0

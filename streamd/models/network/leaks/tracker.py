@@ -97,9 +97,14 @@ class Tracker:
 
     def scan(self, scan: Scan) -> Fit:
         """Make the moves that raise the score, and return the fit that is left."""
-        for incident in [each for each in self.incidents if each.size and scan.is_due(each)]:
+        fit, now = self._fit(scan), self.residuals.end[-1]
+        due = [each for each in self.incidents if each.size and scan.is_due(each)]
+        # A new fault that is not yet in the model would draw an older one to itself.
+        if due and scan.window.ages[0] == 1 and fit.surprise() > scan.penalty(1):
+            due = [each for each in due if now - each.began <= _SUDDEN]
+        for incident in due:
             self._place(scan, incident)
-        fit = self._fit(scan)
+        fit = self._fit(scan) if due else fit
         if self._change(scan, fit):
             fit = self._fit(scan)
         for each in [each for each in self.incidents if each.size and scan.follows(each)]:
@@ -124,7 +129,7 @@ class Tracker:
     def _signature(self, signatures: MeanSignatures, incident: Incident) -> Floats:
         """A link's effect varies with the flows, so its size is a share of the effect of theta."""
         if self.causes.kind(incident.cause) != "link":
-            return signatures.F[incident.cause].astype(float)
+            return np.asarray(signatures.F[incident.cause], float)
         effect = signatures.effect(incident.cause, incident.theta) if incident.size else None
         return incident.signature if effect is None or not effect.any() else effect / incident.size
 
@@ -342,10 +347,13 @@ class Tracker:
             # The hydraulics give its size better than a slope does.
             incident.place(replace(verdict, signature=incident.signature), causes)
             return
-        self.residuals.r = self.residuals.r + np.outer(incident.course, f)
         is_other = causes.kind(verdict.cause) != kind or (
             kind == "bias" and verdict.cause != incident.cause
         )
+        is_doubtful = verdict.evidence > 0 and verdict.certainty < 1 - _RISK
+        if is_other and is_doubtful and incident.state == "confirmed":
+            return  # An alarm is not withdrawn for a cause that is hardly likelier.
+        self.residuals.r = self.residuals.r + np.outer(incident.course, f)
         if verdict.evidence < 0 or is_other:
             self.apply(incident, "withdraw")
         if verdict.evidence < 0:

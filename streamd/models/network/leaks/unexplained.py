@@ -36,7 +36,7 @@ class Unexplained(Persistent):
         """Return a misfit as a share of its limit, the worst row, and whether the rest fit."""
         P, limit = precision(C), chi_square_limit(freedom, rate)
         scores, total = measurement_test(P, e) ** 2, float(e @ P @ e)
-        return total / limit, int(scores.argmax()), bool(total - scores.max() < limit)
+        return float(total / limit), int(scores.argmax()), bool(total - scores.max() < limit)
 
     def take(self, hour: float, e: Floats | None, worst: int, links: list[int]) -> None:
         """Take an hour that misfits, with its innovation unless only some links were at fault."""

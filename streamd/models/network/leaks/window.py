@@ -122,6 +122,11 @@ class Fit:
         X = self._whiten(courses, signature[:, None])
         return X.T @ self._whitened[-len(X) :], X.T @ X
 
+    def surprise(self) -> float:
+        """Return by how much the newest span's log-likelihood is less than usual."""
+        newest = self._whitened[-self._shape[1] :]
+        return float(newest @ newest - self.freedom[-1]) / 2
+
     def innovation(self, span: int) -> tuple[Floats, Floats]:
         """Return what the spans before one did not predict of it, and the covariance of that."""
         rows = self._shape[1]
