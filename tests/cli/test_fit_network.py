@@ -153,7 +153,11 @@ def test_restarts_and_alarms_only_change_no_alarm(town, results):
     assert quick[-1].findings
 
 
-def test_the_signatures_of_a_large_leak_are_those_of_solving_the_network_for_each_place(town):
+def test_the_signatures_of_a_large_leak_are_those_of_solving_the_network_for_each_place(
+    town, monkeypatch
+):
+    # Both take the same demands, where the reference would estimate them again for each place.
+    monkeypatch.setattr("streamd.models.network.leaks.signatures.NONLINEAR_SHARE", np.inf)
     model, frames = model_and_frames(town, alarms_only=True)
     monitor = model._monitor
     for frame in frames[:3]:
