@@ -125,7 +125,7 @@ class Editions:
 
     def stated_data(self, site: Site, name: str) -> dict[str, Any]:
         """Return the keys of a site, but with those of a kept config, and its kept files."""
-        kept = orjson.loads((self.folder / name).read_bytes())
+        kept: dict[str, Any] = orjson.loads((self.folder / name).read_bytes())
         for model, key, file in kept.pop("files"):
             kept["models"][model][key] = str(self.folder / file)
         return {k: v for k, v in site.document.data.items() if k not in _OF_THE_ENGINE} | kept
