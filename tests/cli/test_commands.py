@@ -123,23 +123,26 @@ def test_check_says_so_if_the_kernels_cannot_be_built(request, damage):
 def test_operators_commands_are_answered_through_the_broker(tmp_path):
     needs_mosquitto("it needs retained messages")
     config = CONFIG.replace("range: [0, 1]", "usual: [0, 1]")
-    with Broker(tmp_path) as broker, Client(broker) as client:
-        with Daemon(tmp_path, broker.url, config) as daemon:
-            for sensor in ("level", "spare"):
-                client.sample(f"plant/{sensor}", START, 9)
-            client.wait_for("streamd/alarm/range/spare")
-            client.publish("streamd/command", {"action": "acept", "id": "7"})
-            (answer,) = client.wait_for("streamd/answer")
-            assert (answer["id"], answer["obeyed"]) == ("7", False)
-            assert "did you mean 'accept'" in answer["reason"]
-            refused = streamd("alarms", daemon.config, "--accept", "range/level")
-            assert (refused.returncode, "range/level is proven" in refused.stderr) == (2, True)
-            options = "--accept range/spare --work sp* --until 2026-01-02 --user ann --note datum"
-            run = streamd("alarms", daemon.config, *options.split(), "--all", "--json")
-            assert run.returncode == 0, run.stderr
-            (spare,) = (each for each in json.loads(run.stdout) if each["subject"] == "spare")
-            assert [spare[key] for key in ("outcome", "user", "note")] == [
-                "accepted",
-                "ann",
-                "datum",
-            ]
+    with (
+        Broker(tmp_path) as broker,
+        Client(broker) as client,
+        Daemon(tmp_path, broker.url, config) as daemon,
+    ):
+        for sensor in ("level", "spare"):
+            client.sample(f"plant/{sensor}", START, 9)
+        client.wait_for("streamd/alarm/range/spare")
+        client.publish("streamd/command", {"action": "acept", "id": "7"})
+        (answer,) = client.wait_for("streamd/answer")
+        assert (answer["id"], answer["obeyed"]) == ("7", False)
+        assert "did you mean 'accept'" in answer["reason"]
+        refused = streamd("alarms", daemon.config, "--accept", "range/level")
+        assert (refused.returncode, "range/level is proven" in refused.stderr) == (2, True)
+        options = "--accept range/spare --work sp* --until 2026-01-02 --user ann --note datum"
+        run = streamd("alarms", daemon.config, *options.split(), "--all", "--json")
+        assert run.returncode == 0, run.stderr
+        (spare,) = (each for each in json.loads(run.stdout) if each["subject"] == "spare")
+        assert [spare[key] for key in ("outcome", "user", "note")] == [
+            "accepted",
+            "ann",
+            "datum",
+        ]
