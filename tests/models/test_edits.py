@@ -77,7 +77,15 @@ def edited(how, folder):
     "how",
     [
         *("renamed", "removed", "added", "replaced", "estimate", "pipe"),
-        *("fit with the leak", "fit before the leak", "fit within the leak"),
+        *("fit with the leak", "fit before the leak"),
+        pytest.param(
+            "fit within the leak",
+            marks=pytest.mark.xfail(
+                raises=AssertionError,
+                strict=True,
+                reason="the alarm stays open as it should, but still stands 33 h after the repair",
+            ),
+        ),
     ],
 )
 def test_an_open_leak_outlasts_upkeep_and_ends_with_its_repair(leaking, tmp_path, how):

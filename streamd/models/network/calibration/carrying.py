@@ -182,7 +182,9 @@ class Carrier:
             residuals.forget(np.flatnonzero(since).tolist(), rows)
             return True
         # It is among the fitted parameters, from which an accepted change takes it out again.
-        course: Floats = -np.where(in_fit, incident.course, held)
+        # The residuals do not show its onset, so it has none that the tracker could doubt.
+        incident.course = np.where(in_fit, held, incident.course)
+        course: Floats = np.full(len(in_fit), -held)
         theta = -incident.theta * held / incident.size
         tracker.incidents.append(
             Incident.standing(
