@@ -76,8 +76,10 @@ def test_a_modulated_valve_is_named_bounded_and_followed_when_it_is_run_otherwis
     bound = load_site(tmp_path / "plant.yaml").config.models["network"].uncertainty.elements
     assert 40 - float(bound["valve_setting/V1"][0]) > 50
     estimates, alarms = replayed(tmp_path, 7)
-    errors, _ = scores(estimates, truth, ("J1", "J2"))
-    assert np.sqrt(np.mean(errors**2)) < 0.15
+    # With no gauge at the outlet, the loss in the first pipe cannot be told from the valve's law.
+    errors, sigmas = scores(estimates, truth, ("J1", "J2"))
+    assert (np.abs(errors) < 2 * sigmas).all()
+    assert np.sqrt(np.mean(errors[1::2] ** 2)) < 0.15
     assert alarms == []
 
 

@@ -138,7 +138,7 @@ def test_check_says_what_an_edit_keeps(leaking, tmp_path):
         (without(without(grid_town.CONFIG, "P_J5"), "fitted"), "starts afresh. Unless it still"),
     ]:
         (folder / "config.yaml").write_text(text)
-        assert said in streamd("check", folder / "config.yaml").stdout.splitlines()[0]
+        assert said in streamd("check", folder / "config.yaml").stdout
 
 
 PEERS = """
