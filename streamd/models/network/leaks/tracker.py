@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamd.core.plain import Floats
+from streamd.core.plain import Floats, Mask
 from streamd.models.network.filter.observer import Faults
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.evidence import RARER, Change, Verdict, weigh
@@ -79,10 +79,11 @@ class Tracker:
         for each in self.incidents:
             each.course = np.append(each.course, each.size)
 
-    def lost(self, incident: Incident) -> float:
-        """Return an incident's size, beyond what is accepted, summed over its hours."""
+    def lost(self, incident: Incident, among: Mask | bool = True) -> float:
+        """Return an incident's size, beyond what is accepted, summed over some of its hours."""
         ends = self.residuals.end
         lengths = np.diff(np.maximum(np.r_[self.residuals.start[0], ends], incident.began))
+        lengths = lengths * among
         return incident.earlier + float(
             np.maximum(incident.course - incident.background, 0) @ lengths
         )
@@ -98,6 +99,8 @@ class Tracker:
     def scan(self, scan: Scan) -> Fit:
         """Make the moves that raise the score, and return the fit that is left."""
         fit, now = self._fit(scan), self.residuals.end[-1]
+        unread = ~self.residuals.weight.any(axis=1)
+        counted = [(each, self.lost(each, unread)) for each in self.incidents if unread.any()]
         due = [each for each in self.incidents if each.size and scan.is_due(each)]
         # A new fault that is not yet in the model would draw an older one to itself.
         if due and scan.window.ages[0] == 1 and fit.surprise() > scan.penalty(1):
@@ -109,6 +112,9 @@ class Tracker:
             fit = self._fit(scan)
         for each in [each for each in self.incidents if each.size and scan.follows(each)]:
             self._follow(scan, fit, each)
+        # Hours with no readings cannot revise what was lost in them.
+        for each, lost in counted:
+            each.earlier += lost - self.lost(each, unread)
         return fit
 
     def _follow(self, scan: Scan, fit: Fit, incident: Incident) -> None:
