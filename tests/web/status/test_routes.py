@@ -23,7 +23,8 @@ models:
 @with_site(ROOMS)
 async def test_ten_thousand_sensors_are_searched_and_paged_with_trouble_first(site):
     site.feed((f"rooms/R{n}", 0, 70 if n == 9876 else 20) for n in range(10_000))
-    assert (await site.ask("summary"))["sensors"] == {"total": 10001, "heard": 10000, "troubled": 1}
+    counts = {"total": 10001, "heard": 10000, "troubled": 1, "unwatched": 1}
+    assert (await site.ask("summary"))["sensors"] == counts
     assert (await site.names("sensors"))[:3] == ["rooms/R9876", "boiler", "rooms/R0"]
     assert (await site.names("variables"))[:2] == ["rooms/R9876", "rooms/R0"]
     assert await site.names("sensors", page=10**6) == ["rooms/R9999"]
