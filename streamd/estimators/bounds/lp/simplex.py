@@ -22,6 +22,8 @@ from streamd.core.plain import Floats
 
 _TINY = 1e-300
 _ITERATIONS_PER_LINE = 50
+_LEAST_SECONDS = 5.0
+"""A solve takes a thousandth of this, so it ends only one that would never end."""
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
@@ -95,6 +97,10 @@ class Polytope:
 
     def _run(self) -> Any:
         self.work += 20 * self._matrix.nnz
+        # HiGHS can circle on an unbounded program without counting iterations. Its clock runs on
+        # from one solve to the next, and a solve that is cut short only leaves a wider bound.
+        seconds = _LEAST_SECONDS + self._matrix.nnz / 1000
+        self._solver.setOptionValue("time_limit", self._solver.getRunTime() + seconds)
         self._solver.run()
         return self._solver.getModelStatus()
 
