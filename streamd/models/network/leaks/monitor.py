@@ -252,7 +252,7 @@ class Monitor:
     ) -> tuple[Window, Fit]:
         """Run the tracker on one window, whose tests are `unit` hours apart."""
         tracker = self.tracker
-        now = tracker.residuals.end[-1]
+        now = float(tracker.residuals.end[-1])
 
         def follows(incident: Incident) -> bool:
             return bool(unit > 1 or now - incident.changed <= ages[-1])
@@ -260,7 +260,7 @@ class Monitor:
         def is_due(incident: Incident) -> bool:
             age = (now - incident.found) // unit
             return (
-                (unit > 1 or now - incident.changed <= ages[-2])
+                (unit > 1 or now - incident.changed <= float(ages[-2]))
                 and (unit == 1 or now - incident.began > unit)
                 and (age < 6 or age % 4 == 0)
             )

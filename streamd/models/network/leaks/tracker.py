@@ -99,7 +99,7 @@ class Tracker:
     def scan(self, scan: Scan) -> Fit:
         """Make the moves that raise the score, and return the fit that is left."""
         fit, now = self._fit(scan), self.residuals.end[-1]
-        unread = ~self.residuals.weight.any(axis=1)
+        unread = np.asarray(~self.residuals.weight.any(axis=1))
         counted = [(each, self.lost(each, unread)) for each in self.incidents if unread.any()]
         due = [each for each in self.incidents if each.size and scan.is_due(each)]
         # A new fault that is not yet in the model would draw an older one to itself.
