@@ -107,7 +107,7 @@ def test_an_open_leak_outlasts_upkeep_and_ends_with_its_repair(leaking, tmp_path
         assert each["began"] == raised["began"]
         assert each["size"]["value"] == pytest.approx(25 / 3.6, rel=0.3)
         assert each["lost"]["value"] > raised["lost"]["value"]
-    assert (end["active"], end["outcome"]) == (False, "recovered")
+    assert (end["active"], end.get("outcome")) == (False, "recovered")
     assert grid_town.date(REPAIRED) < end["time"] < grid_town.date(REPAIRED + 0.5)
 
 
