@@ -84,12 +84,10 @@ def test_a_damaged_file_and_a_missing_extra_are_named(tmp_path, monkeypatch):
 
 
 def int96(footer):
-    table = pa.table({"time": [MOMENT], "a": [1]})
-    options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
-    with pq.ParquetWriter(stream := io.BytesIO(), table.schema, **options) as writer:
-        writer.write_table(table)
-        writer.add_key_value_metadata(footer)
-    return stream.getvalue()
+    """Other writers store no Arrow schema, so its key gets another name of the same length."""
+    table = pa.table({"time": [MOMENT], "a": [1]}, metadata=footer)
+    pq.write_table(table, stream := io.BytesIO(), use_deprecated_int96_timestamps=True)
+    return stream.getvalue().replace(b"ARROW:schema", b"OTHER:schema")
 
 
 @pytest.mark.parametrize("key", ["org.apache.spark.sql.parquet.row.metadata", "writer.time.zone"])
