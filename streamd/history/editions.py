@@ -18,6 +18,7 @@ from pydantic import BaseModel
 
 from streamd.config.settings import Config
 from streamd.core.errors import DataError
+from streamd.core.files import put_in_place
 from streamd.core.plain import JSON_OPTIONS, Plain
 from streamd.core.timebase import Micros, from_seconds
 from streamd.engine.core import Engine
@@ -86,12 +87,7 @@ class Editions:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
-            folder = os.open(self.folder, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            put_in_place(draft, path)
         return path.name
 
     def learnt(self, edition: Edition | None = None) -> Learnt:

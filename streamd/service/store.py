@@ -14,6 +14,7 @@ from pathlib import Path
 from zlib import crc32
 
 from streamd.core.errors import RunError, UserError
+from streamd.core.files import put_in_place
 from streamd.core.state import Key
 from streamd.history.reader import STATE_FILE
 
@@ -172,12 +173,7 @@ def _create(path: Path) -> None:
     draft.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as db:
         db.executescript(_SCHEMA)
-    draft.rename(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    put_in_place(draft, path)
 
 
 def _verify(path: Path) -> None:
