@@ -202,9 +202,6 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Duration = Annotated[float, BeforeValidator(parse_duration), NUMBER_OR_TEXT]
 PositiveDuration = Annotated[Duration, AfterValidator(_positive_duration)]
-Interval = Annotated[
-    tuple[float, float], PlainValidator(_interval), WithJsonSchema(_pair_schema("number", "string"))
-]
 OpenInterval = Annotated[
     tuple[float, float],
     PlainValidator(parse_open_interval),
