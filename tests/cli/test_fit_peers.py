@@ -7,6 +7,8 @@ import pytest
 
 from streamd.cli import fit
 from streamd.core.errors import UserError
+from streamd.core.timebase import SECOND
+from streamd.models.base import Frame, Reading
 from streamd.site import load_site
 from testbed.peers import inflows
 from testbed.quality_control import HOUR, initialised, replayed, write_table
@@ -46,6 +48,33 @@ def test_init_says_plainly_why_there_are_no_peers(tmp_path, hours, cause):
     assert "No peers model is proposed" in text
     assert cause in text
     assert (list(site.config.sensors), list(site.config.models)) == (list("abcde"), ["signals"])
+
+
+@pytest.mark.parametrize("split", [600, 605])
+def test_a_fit_carries_on_as_if_the_model_had_run_through_its_history(tmp_path, split):
+    (config := tmp_path / "config.yaml").write_text(CONFIG.replace(", fitted: m.json", ""))
+    unbroken = load_site(config).models["m"]
+    table, names = inflows(700, 3)[1].round(2), ("a", "b", "<c>")
+    table[560:620, 0] = np.nan
+    table[594:, 1] += 1
+    config.write_text(CONFIG)
+    data = export(tmp_path / "old.csv", table[:split], names)
+    fit.command(config, "m", [data], tmp_path / "m.json")
+    frames = [
+        Frame(
+            int(HOUR * n) * SECOND,
+            {k: Reading(x, x, x, 0) for k, x in zip(names, row, strict=True) if not np.isnan(x)},
+        )
+        for n, row in enumerate(table.tolist())
+    ]
+    expected = list(map(unbroken.step, frames))[split:]
+    results = list(map(load_site(config).models["m"].step, frames[split:]))
+    assert any(each.findings for each in expected)
+    for ours, theirs in zip(results, expected, strict=True):
+        assert [f.message for f in ours.findings] == [f.message for f in theirs.findings]
+        for name in names:
+            a, b = ours.values[name], theirs.values[name]
+            assert (a.value, a.sigma) == pytest.approx((b.value, b.sigma))
 
 
 def test_fit_leaves_out_a_fault_and_writes_a_file_that_is_checked(tmp_path, capsys):

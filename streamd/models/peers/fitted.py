@@ -1,5 +1,10 @@
-"""What a fit has learnt about a group of sensors, and its file. Lengths of time are in steps."""
+"""What a fit has learnt about a group of sensors, and its file. Lengths of time are in steps.
 
+The file also holds the tests that were under way, so that live data that follows the history is
+judged as if the model had run through both.
+"""
+
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +16,7 @@ from streamd.core.timebase import Micros, describe_duration
 from streamd.models.base import ModelContext
 from streamd.models.fitted import FittedFile, Part, fitted_text, read_fitted, refusal, validated
 from streamd.models.peers.daily import DailyTest
+from streamd.models.peers.gaussian import BLOCK
 from streamd.models.peers.group import Group
 from streamd.models.peers.limits import Limits
 from streamd.models.peers.mixture import Mixture
@@ -39,6 +45,10 @@ class Wander(Part):
     """The time since the sensor's level last changed for good."""
     coverage: float
     """The share of recent steps that had a reading."""
+    evidence: float
+    """The latest test's statistic, over its threshold."""
+    pending: list[tuple[float, float, float]]
+    """The tests not yet learnt from: 1 if it took part, mean - baseline, and the variance ratio."""
 
 
 class Peer(Part):
@@ -57,6 +67,12 @@ class Peer(Part):
     wander: list[Wander]
     """There is one for each time scale, from the shortest on."""
     has_fine_test: bool
+    deviations: list[float]
+    """Those of the last steps of whole blocks."""
+    open_block: list[float | None]
+    """The readings since, one for each of `open_clocks`."""
+    over_threshold_for: float
+    absent_for: float
 
 
 class Mode(Part):
@@ -90,6 +106,8 @@ class PeersFit(Part):
     timezone: str
     end: Micros | None
     blocks: int
+    open_clocks: list[float] = Field(max_length=BLOCK - 1)
+    """The local times, in seconds, of the steps since the last whole block."""
     daily_samples: list[float]
     weekly_samples: list[float]
     scale_samples: list[float]
@@ -102,9 +120,16 @@ def _arrays(monitor: Monitor) -> tuple[dict[str, Floats], dict[str, Floats]]:
     shape, regression, horizons = monitor.shape, monitor.regression, monitor.horizons
     of_peer = {"daily": shape.day.T, "weekly": shape.week.T, "level": shape.level}
     of_peer |= {"mean": regression.mean, "samples": regression.seen, "span": regression.span}
+    of_peer |= {"deviations": monitor.recent.T, "over_threshold_for": monitor.streak}
+    of_peer |= {"absent_for": monitor.absent}
     of_wander = {"mean": horizons.mean, "baseline": horizons.reference, "sigma": horizons.sigma}
     of_wander |= {"samples": horizons.count, "span": horizons.span, "steady_for": horizons.age}
-    return of_peer, of_wander | {"coverage": horizons.presence}
+    of_wander |= {"coverage": horizons.presence, "evidence": horizons.evidence}
+    return of_peer, of_wander | {"pending": np.moveaxis(horizons.waiting, -1, 1)}
+
+
+def _with_gaps(readings: Iterable[float]) -> list[float | None]:
+    return [None if np.isnan(x) else float(x) for x in readings]
 
 
 def as_fitted(group: Group, settings: PeersSettings, context: ModelContext) -> str:
@@ -116,7 +141,7 @@ def as_fitted(group: Group, settings: PeersSettings, context: ModelContext) -> s
         return Wander(
             covariance=dict(zip(names, horizons.S[k, i].tolist(), strict=True)),
             variance_ratio=(horizons.lasting[k, i], horizons.recent[k, i]),
-            **{key: array[k, i] for key, array in of_wander.items()},
+            **{key: array[k, i].tolist() for key, array in of_wander.items()},
         )
 
     sensors = {
@@ -124,6 +149,7 @@ def as_fitted(group: Group, settings: PeersSettings, context: ModelContext) -> s
             unit=context.sensor(name).unit,
             covariance=dict(zip(names, monitor.regression.C[i].tolist(), strict=True)),
             has_fine_test=bool(monitor.judged[i]),
+            open_block=_with_gaps(row[i] for row in monitor.open_rows),
             wander=[wander(k, i) for k in range(len(horizons.lengths))],
             **{key: array[i].tolist() for key, array in of_peer.items()},
         )
@@ -134,6 +160,7 @@ def as_fitted(group: Group, settings: PeersSettings, context: ModelContext) -> s
         timezone=str(context.timezone),
         end=monitor.time,
         blocks=monitor.blocks,
+        open_clocks=monitor.open_clocks,
         daily_samples=monitor.shape.day_visits.tolist(),
         weekly_samples=monitor.shape.week_visits.tolist(),
         scale_samples=horizons.steps.tolist(),
@@ -157,7 +184,7 @@ def _daily_fit(daily: DailyTest, names: list[str]) -> DailyFit:
     sensors = {
         name: DailyPeer(
             limit_without=by_name(limits.without[:, i]),
-            recent=[None if np.isnan(x) else x for x in recent.rows[:, i].tolist()],
+            recent=_with_gaps(recent.rows[:, i]),
             **{key: getattr(limits, key)[i] for key in _OF_DAILY_PEER},
         )
         for i, name in enumerate(names)
@@ -190,6 +217,9 @@ def _from_fit(fit: PeersFit, settings: PeersSettings) -> tuple[Units, Group]:
     monitor.time, monitor.blocks = fit.end, fit.blocks
     shape.day_visits[:], shape.week_visits[:] = fit.daily_samples, fit.weekly_samples
     horizons.steps[:] = fit.scale_samples
+    block = np.array([fit.sensors[name].open_block for name in names], float)
+    monitor.open_rows = list(block.reshape(len(names), len(fit.open_clocks)).T)
+    monitor.open_clocks = list(fit.open_clocks)
     for i, peer in enumerate(fit.sensors[name] for name in names):
         for key, array in of_peer.items():
             array[i] = getattr(peer, key)

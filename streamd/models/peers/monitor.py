@@ -75,8 +75,9 @@ class Monitor(PerSensor):
         """Changes whenever anything but `time` and the open block does."""
         self.latest = np.zeros(0), np.zeros(0)
         """The readings of the last block, and what the other sensors implied for them."""
-        self._clocks: list[float] = []
-        self._rows: list[Floats] = []
+        self.open_clocks: list[float] = []
+        self.open_rows: list[Floats] = []
+        """The readings of the steps since the last whole block, with their local times above."""
         self._saved: tuple[int, Plain] = (-1, None)
         self._step, self._learning = settings.step, settings.learning_steps
         self._accept_after = settings.accept_after * SECOND
@@ -104,7 +105,7 @@ class Monitor(PerSensor):
         if not 0 < gap < 5 * BLOCK:
             self.revision += 1
             self.horizons.resume(gap if gap > 0 else np.inf)
-            self.streak[:], self._clocks, self._rows = 0, [], []
+            self.streak[:], self.open_clocks, self.open_rows = 0, [], []
             if gap <= 0:
                 self.accept_all()
             if not 0 < gap < LONG_GAP:
@@ -119,8 +120,8 @@ class Monitor(PerSensor):
             self.placed[fresh] = 1
         if -1 in self.placed.tolist():
             self._place_moved(clock, readings)
-        self._clocks.append(clock)
-        self._rows.append(readings)
+        self.open_clocks.append(clock)
+        self.open_rows.append(readings)
 
     def expect_move(self, sensor: int) -> None:
         """Take a sensor's offset from its peers at its next reading as normal."""
@@ -132,7 +133,7 @@ class Monitor(PerSensor):
         offsets = (e - self.regression.fit(e, conditional).expected)[0]
         for i in np.flatnonzero(moved).tolist():
             self._release(i, float(offsets[i]))
-        self._rows = [np.where(moved, np.nan, row) for row in self._rows]
+        self.open_rows = [np.where(moved, np.nan, row) for row in self.open_rows]
         self.placed[moved], self.streak[moved], self.revision = 1, 0, self.revision + 1
 
     def end(self, excused: Mask | None = None) -> bool:
@@ -141,11 +142,11 @@ class Monitor(PerSensor):
         No incident is opened on a sensor that is `excused`.
         """
         self.accepted = []
-        if len(self._rows) < BLOCK or self.time is None:
+        if len(self.open_rows) < BLOCK or self.time is None:
             return False
         regression, horizons = self.regression, self.horizons
-        clocks, readings = np.array(self._clocks), np.array(self._rows)
-        self._clocks, self._rows = [], []
+        clocks, readings = np.array(self.open_clocks), np.array(self.open_rows)
+        self.open_clocks, self.open_rows = [], []
         self.blocks, self.revision = self.blocks + 1, self.revision + 1
         shape = self.shape.at(clocks)
         e, given = readings - shape, self.believed(readings)
@@ -322,21 +323,21 @@ class Monitor(PerSensor):
         for part in (self.shape, self.regression, self.horizons):
             part.select(sensors)
         self._judge_all()
-        self._rows = [np.where(sensors >= 0, row[sensors], np.nan) for row in self._rows]
+        self.open_rows = [np.where(sensors >= 0, row[sensors], np.nan) for row in self.open_rows]
         self.revision += 1
 
     def save(self) -> Plain:
         if self._saved[0] != self.revision:
             incidents = [astuple(each) for each in self.incidents]
             self._saved = self.revision, super().save() | {"incidents": incidents}
-        block = {"time": self.time, "clocks": list(self._clocks), "rows": pack(self._rows)}
-        return self._saved[1] | block
+        block = {"clocks": list(self.open_clocks), "rows": pack(self.open_rows)}
+        return self._saved[1] | {"time": self.time} | block
 
     def restore(self, state: Plain) -> None:
         super().restore(state)
         self.incidents = [Incident(*fields) for fields in state["incidents"]]
-        self.time, self._clocks = state["time"], list(state["clocks"])
-        self._rows = list(unpack(state["rows"]))
+        self.time, self.open_clocks = state["time"], list(state["clocks"])
+        self.open_rows = list(unpack(state["rows"]))
         self._judge_all()
         self.revision += 1
 
