@@ -19,7 +19,9 @@ SENTINELS = (
 _FEWEST = 3
 _FEWEST_LEVELS = 10
 """The other readings must vary as an instrument's do, as a setting has a few exact values too."""
-_REPEATED, _FREQUENT = 0.005, 0.05
+_REPEATED = 0.005
+_HUGE = 1e30
+"""Drivers write such numbers, or the largest that a float holds, for a reading that has failed."""
 
 
 def sentinels(values: Floats) -> list[float]:
@@ -32,7 +34,7 @@ def sentinels(values: Floats) -> list[float]:
 
 def _usual(values: Floats) -> list[float]:
     """Return the well-known codes that stand far apart from the bulk of the values."""
-    is_code = np.isin(values, SENTINELS)
+    is_code = np.isin(values, SENTINELS) | (np.abs(values) >= _HUGE)
     if is_code.all() or not is_code.any():
         return []
     others = values[~is_code]
@@ -49,25 +51,28 @@ def _unusual(values: Floats) -> float | None:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= _FEWEST_LEVELS:
         return None
-    shares = counts / len(values) * (counts >= _FEWEST)
     lowest, second, highest = distinct[0], distinct[1], distinct[-1]
-    if lowest < 0 and shares[0] >= _REPEATED:
+    often = max(_REPEATED * len(values), _FEWEST)
+    if lowest < 0 and counts[0] >= (_FEWEST if _is_nines(-lowest) else often):
         others = values[values != lowest]
         low, high = np.quantile(others, (0.005, 0.995))
         is_far = second - lowest > high - low and -lowest > 2 * np.median(np.abs(others))
         is_only_negative = second >= 0 and lowest % 1 == 0 and np.diff(distinct).min() < -lowest / 5
         if (is_far and not _is_noise(others)) or is_only_negative:
             return float(lowest)
-    if highest > 0 and shares[-1] >= _FREQUENT:
+    if highest > 0 and counts[-1] >= (_FEWEST if _is_nines(highest) else often):
         others = values[values != highest]
-        is_nines = highest > 99 and set(f"{highest:g}") <= set("9.")
         reach = np.abs(others).max()
         # One spell of high values is more likely a fault, and is left out as wild.
         recurs = np.ptp(np.flatnonzero(values == highest)) > len(values) / 2
         is_far = highest > 10 * reach and recurs and not _is_noise(others)
-        if is_far or (is_nines and highest > 2 * reach):
+        if is_far or (_is_nines(highest) and highest > 99 and highest > 2 * reach):
             return float(highest)
     return None
+
+
+def _is_nines(size: float) -> bool:
+    return size >= 99 and set(f"{size:.12g}") <= set("9.")
 
 
 def _is_noise(values: Floats) -> bool:

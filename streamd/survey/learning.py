@@ -124,6 +124,9 @@ def _group(task: Round, sensors: list[Sensor], lessons: Lessons) -> None:
     alarmed = {name for alarm in task.alarms for name in alarm.sensors}
     models = {alarm.model for alarm in task.alarms}
     groups = {n: g for n, g in old.items() if n in models or not alarmed.isdisjoint(g.sensors)}
+    for _ in old:  # Groups that share a sensor stay together, or one would lose it.
+        staying = {name for group in groups.values() for name in group.sensors}
+        groups |= {n: g for n, g in old.items() if not staying.isdisjoint(g.sensors)}
     taken = judged_sensors(config).union(*(group.sensors for group in groups.values()))
     free = [s for s in sensors if s.name not in taken and not _is_amount(config.sensors[s.name], s)]
     is_new = any(sensor.name not in task.learnt.sensors for sensor in free)

@@ -21,11 +21,18 @@ _NOT_PER_SAMPLE = {"daily", "cum", "cumulative", "rate", "intensity"}
 _DEPTH = re.compile(r"(?i)mm|cm|in|inch(es)?")
 _ANGLE = {"dir", "direction", "winddir", "wd", "wdir", "bearing", "heading", "azimuth", "yaw"}
 _DEGREES = re.compile(r"(?i)°|deg(rees?)?")
-_SETTING = {"setpoint", "setpt", "cmd", "command"}
-_MAYBE_SETTING = {"sp", "spt", "stpt", "set", "target", "mode"}
+_SETTING = {"setpoint", "setpt", "stpt", "cmd", "command"}
+_MAYBE_SETTING = {"sp", "spt", "set", "target", "mode"}
 """These have other meanings too, such as static pressure, so the value must seldom change."""
+_SETTING_OF = re.compile(
+    r"\b(temp|temperature|flow|level|press|pressure|speed) spt?$"
+    r"|\b[aflpst]d?[ir]?c \d{2,} ([a-z] )?(sp|sv|op)$"
+)
+"""This is the set point of a named quantity, or the set point or output of a loop, as TIC101.OP."""
 _MEASURED = {"fb", "fbk", "feedback", "pv", "actual", "error", "deviation", "dev"}
 _RUN_FLAG = {"run", "running", "on", "enable", "enabled", "status", "state", "open"}
+_STATE = _RUN_FLAG | {"mode", "stage", "stages"}
+_MOST_STATES = 8
 _SELDOM = 0.1
 _MOST_STEERING = 4
 
@@ -50,6 +57,9 @@ def meaning_of(name: str, series: Series) -> Meaning:
         return Meaning(series, settings, guess)
     if proposal.kind == "status" or (proposal.kind == "constant" and _is_flag(words, proposal)):
         return Meaning(series, {}, "a run flag, which explains others, as it is 0 or 1", True)
+    if _is_state(words, series):
+        guess = "a state, which explains others, as it has no unit and keeps to a few whole numbers"
+        return Meaning(series, {}, guess, True)
     if _is_setting(words, series):
         return Meaning(
             series, {}, "a set point or command, which explains others, by its name", True
@@ -114,10 +124,19 @@ def _is_flag(words: list[str], proposal: Proposal) -> bool:
     return proposal.lowest in (0, 1) and not _RUN_FLAG.isdisjoint(words)
 
 
+def _is_state(words: list[str], series: Series) -> bool:
+    """Many controllers write 1 and 2 for off and on, and 0 for a valve on its way."""
+    levels = np.unique(series.values)
+    if series.unit or not 1 < len(levels) <= _MOST_STATES or (levels % 1).any():
+        return False
+    is_held = np.mean(np.diff(series.values) == 0) >= 2 / 3
+    return bool(_STATE.intersection(words) or (is_held and set(levels) <= {0, 1, 2}))
+
+
 def _is_setting(words: list[str], series: Series) -> bool:
     joined = {*words, *map("".join, pairwise(words))}
     if _MEASURED & joined:
         return False
-    return bool(
-        _SETTING & joined or (_MAYBE_SETTING.intersection(words) and seldom_changes(series))
-    )
+    if _SETTING & joined or _SETTING_OF.search(" ".join(words)):
+        return True
+    return not _MAYBE_SETTING.isdisjoint(words) and seldom_changes(series)

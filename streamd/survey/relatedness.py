@@ -7,6 +7,7 @@ The strongest links are joined first, as in single-linkage clustering, up to a g
 import numpy as np
 
 from streamd.core.plain import Floats
+from streamd.estimators.robust import column_medians
 
 _LAGS = (1, 6, 24)
 _NEIGHBOURS = 12
@@ -31,6 +32,17 @@ def relatedness(table: Floats, sigmas: float) -> Floats:
         best = np.maximum(best, r * (r * np.sqrt(independent) > sigmas))
     np.fill_diagonal(best, 0)
     return best
+
+
+def curved_relatedness(table: Floats, sigmas: float) -> Floats:
+    """Return the relatedness of each sensor with another's distance from its median.
+
+    That finds a tie that turns back, as a building's power does between heating and cooling.
+    """
+    size = table.shape[1]
+    folded = relatedness(np.c_[table, np.abs(table - column_medians(table))], sigmas)[:size, size:]
+    np.fill_diagonal(folded, 0)
+    return np.asarray(np.maximum(folded, folded.T))
 
 
 def clusters(strength: Floats, least: float) -> list[list[int]]:

@@ -30,6 +30,8 @@ _STRAIGHT_SAMPLES = 24
 _MOST_FOLLOWED = 100_000
 _CHANGE_FACTOR = 3
 _LASTING = 8
+_FLICKER = 0.01
+"""Readings within this share of the span of a rest at zero do not lie beyond it."""
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,13 @@ def _high(maxima: Floats, share: float = 0.05) -> float:
 def _rest(values: Floats, blocks: Indices) -> float | None:
     """Return the value, at one end of the readings, at which they stop again and again."""
     distinct, counts = np.unique(values, return_counts=True)
-    value = float(distinct[counts.argmax()])
+    value = float(distinct[counts.argmax()]) or 0.0
     if counts.max() < 0.05 * len(values):
         return None
-    at_an_end = min((values < value).mean(), (values > value).mean()) < 0.02
+    # A stopped pump's flow may flicker about zero. Elsewhere, that is a loop holding its set point.
+    near = _FLICKER * float(np.ptp(np.quantile(values, (0.02, 0.98))))
+    near = near if abs(value) <= near else 0.0
+    at_an_end = min((values < value - near).mean(), (values > value + near).mean()) < 0.02
     starts, ends = runs(values == value)
     stops = blocks[starts[ends - starts >= 3]]
     # A spell of drop-outs comes to rest too, but only in its own part of the record.
@@ -160,7 +165,7 @@ def _wild(values: Floats, blocks: Indices, live: Mask) -> Mask:
         spell = distance[start:end]
         if spell.max() > 2 * (high - low):
             typical = np.quantile(spell, 0.25, method="lower")
-            found[start:end] = min(leaps[start], leaps[end]) > typical
+            found[start:end] = min(leaps[start], leaps[end]) >= typical
     wild[live] = found
     return wild
 

@@ -15,12 +15,19 @@ from streamd.core.plain import Floats
 from streamd.core.text import rounded
 
 RAIN = {"rain", "rainfall", "raingauge", "dailyrain", "precip", "precipitation", "prcp", "tips"}
-_NAME = {
-    *("tot", "total", "totals", "totaliser", "totalizer", "cum", "cumulative", "accum", "count"),
-    *("counts", "counter", "cnt", "index", "meter", "odo", "odometer", "pulse", "pulses", "energy"),
-    *("consumed", "consumption", "fq", "fqi", "fqt"),
+_TOTAL = {
+    *("tot", "total", "totals", "totaliser", "totalizer", "cum", "cumulative", "accum", "counter"),
+    *("odo", "odometer", "consumed", "fq", "fqi", "fqt", "runtime", "hours", "hrs", "starts"),
 }
-_AMOUNT = re.compile(r"(?i)m3|m³|[km]?l|[km]?gal|ft3|ft³|ccf|[kmg]?wh")
+_MAYBE_TOTAL = {
+    *("count", "counts", "cnt", "index", "meter", "pulse", "pulses", "energy", "consumption")
+}
+"""These name a total only where there is no unit."""
+_AMOUNT = re.compile(
+    r"(?i)[ns]?m[3³]|[km]?l|[km]?gal|ft[3³]|[cms]cf|[kmg]?(wh|vah|varh)|[mg]j|(k|mm)?btu|therms?"
+)
+_OF_TOTAL = re.compile(r"(?i)kg|t|tons?|tonnes?|lbs?|k?j|mg|af|h|hrs?|hours|min|s|km|mi")
+"""These are units of other things too, such as a silo's weight, so the name must agree."""
 _STORE = {"tank", "reservoir", "storage", "level"}
 _LONG_RECORD = 200
 
@@ -34,9 +41,11 @@ class Total:
 
     def settings(self, words: list[str], unit: str | None) -> dict[str, Any] | None:
         """Return how to read it, or None if it is more likely a quantity that happens to rise."""
-        is_amount = bool(unit and _AMOUNT.fullmatch(unit) and _STORE.isdisjoint(words))
+        is_total = not _TOTAL.isdisjoint(words)
+        has_unit = unit and (_AMOUNT.fullmatch(unit) or (is_total and _OF_TOTAL.fullmatch(unit)))
+        is_amount = bool(has_unit and _STORE.isdisjoint(words))
         is_rain = not RAIN.isdisjoint(words) and "/" not in (unit or "")
-        is_named = not unit and (self.is_certain or not _NAME.isdisjoint(words))
+        is_named = not unit and (self.is_certain or is_total or bool(_MAYBE_TOTAL & {*words}))
         if not (is_amount or is_rain or is_named):
             return None
         if is_amount:

@@ -38,6 +38,27 @@ def test_limits_take_a_week_and_an_open_alarm_teaches_nothing(start):
     assert round_of(live, config, first.due).learnt.sensors["a"].settings["usual"][1] > 5000
 
 
+def test_groups_that_share_a_sensor_stay_while_either_has_an_alarm(start):
+    live, table = (
+        start("learn: true\nsensors: {a: {}, b: {}, c: {}, d: {}, lab: {}}"),
+        inflows(480, 5)[1],
+    )
+    live.feed(
+        [
+            Sample(name, at(3600 * hour), x)
+            for hour, row in enumerate(table.tolist())
+            for name, x in zip(("a", "b", "c", "d", "lab"), row, strict=True)
+            if name != "lab" or hour % 2 == 0
+        ]
+    )
+    first = round_of(live, live.site.config, at(0) + 10 * DAY).learnt
+    hourly, slow = first.groups.values()
+    assert (hourly.sensors, slow.step, len(slow.sensors)) == (list("abcd"), 7200, 4)
+    alarm, due = OpenAlarm("", at(0) + 19 * DAY, ["lab"]), first.model_copy(update={"regroup": 0})
+    second = round_of(live, live.site.config, at(0) + 20 * DAY, due, [alarm])
+    assert (second.learnt.groups, second.files) == (first.groups, {})
+
+
 def test_what_was_learnt_follows_an_edit_and_never_spoils_a_config(tmp_path):
     sensors = site_from(tmp_path, PLANT).config.sensors
     limits = {n: Limits(marks=s.marks, settings={"usual": [0, 9]}) for n, s in sensors.items()}

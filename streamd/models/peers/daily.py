@@ -126,15 +126,16 @@ class DailyTest:
 
     def _judge(self, time: Micros) -> None:
         day, x = self.recent.day, self._scaled(self.recent.rows)
-        believed = ~np.isnan(daily_means(x[-day:], day)[0])
+        believed = ~np.isnan(daily_means(x[-day:], day, self.limits.needed)[0])
         believed[[each.suspects[0] for each in self.shifts]] = False
         evidence = Evidence(self.limits, x, day, believed, self._factors)
         for shift in (standing := self.shifts.copy()):
             self._follow(shift, evidence, time)
         if self.shifts != standing:
             return
-        worst = evidence.excess.max()
-        self._streak = self._streak + 1 if worst >= 1 else 0
+        # With no peer left, nothing tells a sensor's fault from a stop of the plant.
+        is_over = evidence.excess.max() >= 1 and believed.sum() > 1
+        self._streak = self._streak + 1 if is_over else 0
         if (evidence.excess[self.unexplained] < _CLEARED).all():
             self.unexplained = []
         if self._streak < _TESTS_TO_NAME:
@@ -162,8 +163,8 @@ class DailyTest:
 
     def _follow(self, shift: Shift, evidence: Evidence, time: Micros) -> None:
         i, day = shift.suspects[0], self.recent.day
-        spread = self.limits.spread[i]
-        size = float(daily_means(evidence.residuals[-day:, i], day)[0] * spread - shift.reference)
+        mean = daily_means(evidence.residuals[-day:, i], day, self.limits.needed[i])[0]
+        size = float(mean * self.limits.spread[i] - shift.reference)
         if np.isnan(size):
             return
         shift.size, shift.is_flat = size, bool(evidence.is_flat[i])
@@ -209,7 +210,8 @@ class DailyTest:
         x = self._scaled(self.recent.rows)[-day:]
         others = x.copy()
         others[:, [each.suspects[0] for each in self.shifts]] = np.nan
-        means = daily_means(x - self.limits.mixture.predict(others).expected, day)[0]
+        residuals = x - self.limits.mixture.predict(others).expected
+        means = daily_means(residuals, day, self.limits.needed)[0]
         for shift in self.shifts:
             if not np.isnan(mean := means[i := shift.suspects[0]]):
                 shift.reference = float(mean * self.limits.spread[i]) - shift.size

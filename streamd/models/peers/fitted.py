@@ -24,7 +24,7 @@ from streamd.models.peers.monitor import Monitor
 from streamd.models.peers.settings import PeersSettings
 
 _VERSION = 2
-_OF_DAILY_PEER = ("centre", "spread", "lowest", "highest", "scatter")
+_OF_DAILY_PEER = ("centre", "spread", "lowest", "highest", "needed", "scatter")
 Units = dict[str, str | None]
 
 
@@ -82,12 +82,14 @@ class Mode(Part):
 
 
 class DailyPeer(Part):
-    """All but `recent` is of (reading - centre) / spread, and so are the modes."""
+    """Its sizes, but for `recent`, are of (reading - centre) / spread, and so are the modes."""
 
     centre: float
     spread: Positive
     lowest: float
     highest: float
+    needed: Positive
+    """A day's mean needs readings in this share of its hours."""
     scatter: float
     limit_without: dict[str, float]
     """Its limit while another sensor is not believed. Under its own name is that while all are."""

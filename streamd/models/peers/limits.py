@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.robust import SIGMA_PER_MAD, column_medians
 from streamd.models.peers.mixture import Mixture, Prediction, filled_in, fit_mixture
-from streamd.models.peers.rows import REFERENCE_DAYS, daily_means, median_of
+from streamd.models.peers.rows import REFERENCE_DAYS, daily_means, median_of, needed_shares
 
 FEWEST_DAYS = 5
 TESTS_A_DAY = 4
@@ -45,6 +45,8 @@ class Limits:
     """All that follows is of (reading - centre) / spread."""
     lowest: Floats
     highest: Floats
+    needed: Floats
+    """A day's mean needs readings in this share of its rows."""
     mixture: Mixture
     scatter: Floats
     """The root mean square of a residual: that of held-out rows, or of single steps if greater."""
@@ -72,7 +74,8 @@ def weighted_residuals(x: Floats, prediction: Prediction) -> Floats:
 
 def has_enough(rows: Floats, day: int) -> Mask:
     """Return the columns that have readings on enough days."""
-    return np.asarray((~np.isnan(daily_means(rows, day))).sum(axis=0) >= FEWEST_DAYS)
+    means = daily_means(rows, day, needed_shares(rows, day))
+    return np.asarray((~np.isnan(means)).sum(axis=0) >= FEWEST_DAYS)
 
 
 def fit_limits(rows: Floats, day: int, inputs: Mask, steps: Floats) -> Limits:
@@ -92,18 +95,20 @@ def fit_limits(rows: Floats, day: int, inputs: Mask, steps: Floats) -> Limits:
     filled, variance = filled_in((bulk[sample] - centre) / spread)
     blocks = np.array_split(heard, _BLOCKS)
     kept = [~np.isin(sample, block) for block in blocks]
-    narrowest = math.inf
+    narrowest, needed = math.inf, needed_shares(rows, day)
     for count in _MODES:
         mixtures = [fit_mixture(filled[each], variance[each], count) for each in kept]
         residuals, weighted = _held_out(mixtures, blocks, x)
-        limits = np.maximum(_steady_limits(weighted, day), LEAST_LIMIT)
+        limits = np.maximum(_steady_limits(weighted, day, needed), LEAST_LIMIT)
         typical = math.exp(np.log(limits[~inputs]).mean())
         if typical < _WORTH_MORE_MODES * narrowest:
             narrowest, best = typical, (count, mixtures, weighted, residuals)
     count, mixtures, weighted, residuals = best
-    limits = _limits(weighted, day)
-    lost = np.eye(len(centre), dtype=bool)
-    without = [_limits(_held_out(mixtures, blocks, np.where(j, np.nan, x))[1], day) for j in lost]
+    limits = _limits(weighted, day, needed)
+    without = [
+        _limits(_held_out(mixtures, blocks, np.where(lost, np.nan, x))[1], day, needed)
+        for lost in np.eye(len(centre), dtype=bool)
+    ]
     mixture, single = fit_mixture(filled, variance, count), (steps - centre) / spread
     single = single[-_MOST_FITTED_ROWS:]
     errors = single - mixture.predict(single).expected
@@ -113,6 +118,7 @@ def fit_limits(rows: Floats, day: int, inputs: Mask, steps: Floats) -> Limits:
         spread,
         (low - centre) / spread,
         (high - centre) / spread,
+        needed,
         mixture,
         np.sqrt(np.maximum(np.nanmean(residuals**2, axis=0), at_steps)),
         np.maximum(without, limits),
@@ -129,26 +135,26 @@ def _held_out(mixtures: list[Mixture], blocks: list[Indices], x: Floats) -> tupl
     return residuals, weighted
 
 
-def _limits(residuals: Floats, day: int) -> Floats:
+def _limits(residuals: Floats, day: int, needed: Floats) -> Floats:
     """Return each sensor's limit, or zero for one that has no residuals."""
-    quarters = daily_means(residuals, day // TESTS_A_DAY)
+    quarters = daily_means(residuals, day // TESTS_A_DAY, needed)
     changes = np.abs(quarters[TESTS_A_DAY:] - quarters[:-TESTS_A_DAY])
     least = _SIGMAS_OF_A_QUARTER * SIGMA_PER_MAD * column_medians(changes) / math.sqrt(2)
     days = np.maximum((~np.isnan(residuals)).sum(axis=0) / day, 1)
-    limits = np.maximum(_FACTOR * _usual_shift(residuals, day, _QUANTILE), least)
+    limits = np.maximum(_FACTOR * _usual_shift(residuals, day, needed, _QUANTILE), least)
     return np.asarray(limits * (1 + _SHORT / days))
 
 
-def _steady_limits(residuals: Floats, day: int) -> Floats:
+def _steady_limits(residuals: Floats, day: int, needed: Floats) -> Floats:
     """Return about the limits, from more days than the worst few, to compare mixtures by."""
-    return _STEADY_FACTOR * _usual_shift(residuals, day, _STEADY_QUANTILE)
+    return _STEADY_FACTOR * _usual_shift(residuals, day, needed, _STEADY_QUANTILE)
 
 
-def _usual_shift(residuals: Floats, day: int, quantile: float) -> Floats:
+def _usual_shift(residuals: Floats, day: int, needed: Floats, quantile: float) -> Floats:
     """Return a quantile of the size of each sensor's shift, or zero if it has none."""
     shifts, unknown = [], np.full((REFERENCE_DAYS, residuals.shape[1]), np.nan)
     for end in range(0, day, day // TESTS_A_DAY):
-        means = daily_means(residuals[: len(residuals) - end], day)
+        means = daily_means(residuals[: len(residuals) - end], day, needed)
         earlier = sliding_window_view(np.r_[unknown, means[:-1]], REFERENCE_DAYS, axis=0)
         # A day with too few before it is compared with the fit itself.
         shifts.append(np.abs(means - np.nan_to_num(median_of(np.moveaxis(earlier, 2, 0)))))

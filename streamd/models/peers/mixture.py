@@ -123,6 +123,8 @@ def _divided(x: Floats, count: int) -> Floats:
 
 def _normalised(logs: Floats) -> tuple[Floats, Floats]:
     """Return the shares along the first axis, and the logarithm of their sum."""
+    if len(logs) == 1:
+        return np.ones_like(logs), logs[0]
     top = logs.max(axis=0)
     shares = np.exp(logs - top)
     total = shares.sum(axis=0)
@@ -132,6 +134,9 @@ def _normalised(logs: Floats) -> tuple[Floats, Floats]:
 def _patterns(x: Floats) -> Iterator[tuple[Mask, Indices]]:
     """Yield each set of sensors that have a reading, with the rows that have just those."""
     given = ~np.isnan(x)
+    if len(x) and given.all():
+        yield given[0], np.arange(len(x))
+        return
     packed = np.ascontiguousarray(np.packbits(given, axis=1))
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)

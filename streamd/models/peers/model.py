@@ -179,8 +179,9 @@ class PeersModel(Model):
         """Return the sensors that the daily test sets aside."""
         aside = np.zeros(len(readings), bool)
         if (daily := self._group.daily) is not None:
-            daily.step(time, np.append(readings, np.nan)[self._columns])
-            aside[self._columns[[each.suspects[0] for each in daily.shifts]]] = True
+            daily.step(time, np.where(self._columns < 0, np.nan, readings[self._columns]))
+            for shift in daily.shifts:
+                aside[self._columns[shift.suspects[0]]] = True
         return aside
 
     def _excused(self) -> Mask | None:

@@ -44,7 +44,7 @@ class Evidence:
         weighted, most = weighted_residuals(x, self._prediction), _SPIKE * self.limit
         middle = median_of(weighted[-day:])
         weighted[-day:] = np.clip(weighted[-day:], middle - most, middle + most)
-        means = daily_means(weighted, day)
+        means = daily_means(weighted, day, limits.needed)
         self.shift = means[-1] - median_of(means[:-1])
         self.excess: Floats = np.nan_to_num(np.abs(self.shift) / self.limit) * believed
         """The size of each shift over its limit, or zero where there is none to judge."""
@@ -56,14 +56,16 @@ class Evidence:
 
     def reference(self, sensor: int) -> float:
         """Return a sensor's usual residual."""
-        means = daily_means(self.residuals[: -self._day, sensor], self._day)
+        earlier = self.residuals[: -self._day, sensor]
+        means = daily_means(earlier, self._day, self._limits.needed[sensor])
         return float(np.nan_to_num(median_of(means)))
 
     def rows_shifted(self, sensor: int) -> int:
         """Return for how many rows the shift has stood, by the greatest sum of its evidence."""
         shift = np.nan_to_num(self.shift[sensor])
         moved = np.sign(shift) * (self.residuals[:, sensor] - self.reference(sensor))
-        return int(np.nancumsum(moved[::-1] - abs(shift) / 2).argmax()) + 1
+        sums = np.nancumsum(moved[::-1] - abs(shift) / 2)
+        return int(np.where(np.isnan(moved[::-1]), -np.inf, sums).argmax()) + 1
 
     def suspects(self) -> list[int]:
         """Return the sensors that alone would explain the shifts, the likeliest first."""

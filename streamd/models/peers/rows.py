@@ -10,9 +10,12 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices, Plain, pack, unpack
 from streamd.core.timebase import ALWAYS, DAY_SECONDS, HOUR_SECONDS, Micros, from_seconds
+from streamd.estimators.robust import column_medians
 
 REFERENCE_DAYS = 10
 _FEWEST_FOR_MEDIAN = 2
+_FEWEST_FOR_MEAN = 3
+_OF_USUAL_DAY = 0.75
 _FEWEST_IN_DAY = 8
 _MOST_ROWS = 366 * 24
 
@@ -44,16 +47,36 @@ def as_rows(times: Indices, table: Floats, length: Micros) -> Floats:
     return rows
 
 
-def daily_means(rows: Floats, day: int) -> Floats:
-    """Return the mean of each whole day, counted from the end. It is NaN if half is missing."""
-    days = rows[len(rows) % day :].reshape(-1, day, *rows.shape[1:])
+def daily_means(rows: Floats, day: int, needed: Floats | float) -> Floats:
+    """Return the mean of each whole day, counted from the end.
+
+    It is NaN if less than the `needed` share of the day's rows have a reading.
+    """
+    days = _days(rows, day)
     counts = (~np.isnan(days)).sum(axis=1)
-    return np.asarray(np.nansum(days, axis=1) / np.where(2 * counts >= day, counts, np.nan))
+    return np.asarray(np.nansum(days, axis=1) / np.where(counts / day >= needed, counts, np.nan))
+
+
+def needed_shares(rows: Floats, day: int) -> Floats:
+    """Return the share of a day's rows that each sensor's mean needs.
+
+    That is half, or less for a sensor that is logged only by daylight or through one shift.
+    """
+    counts = (~np.isnan(_days(rows, day))).sum(axis=1)
+    usual = column_medians(np.where(counts > 0, counts, np.nan))
+    return np.asarray(np.clip(_OF_USUAL_DAY * usual, _FEWEST_FOR_MEAN, day / 2) / day)
+
+
+def _days(rows: Floats, day: int) -> Floats:
+    return rows[len(rows) % day :].reshape(-1, day, *rows.shape[1:])
 
 
 def median_of(rows: Floats) -> Floats:
     """Return the median along the first axis, or NaN where too few are known."""
-    ordered, counts = np.sort(rows, axis=0), (~np.isnan(rows)).sum(axis=0)
+    ordered = np.sort(rows, axis=0)
+    if (count := len(rows)) >= _FEWEST_FOR_MEDIAN and not np.isnan(ordered[-1]).any():
+        return np.asarray((ordered[(count - 1) // 2] + ordered[count // 2]) / 2)
+    counts = (~np.isnan(rows)).sum(axis=0)
     middle = np.take_along_axis(ordered, np.array([(counts - 1) // 2, counts // 2]), axis=0)
     return np.where(counts >= _FEWEST_FOR_MEDIAN, middle.mean(axis=0), np.nan)
 
@@ -83,7 +106,8 @@ class RecentRows:
         if number != self.open:
             self._close(number)
         heard = ~np.isnan(readings)
-        self._sums += np.where(heard, readings, 0.0), heard
+        self._sums[0] += np.where(heard, readings, 0.0)
+        self._sums[1] += heard
         if time % self.length == 0:
             self._close(number + 1)
 

@@ -39,7 +39,17 @@ def found(episodes):
         ("SpeedCmdFeedback", FLOW, None),
         ("CHW_SP", STEPS, "a set point"),
         ("Valve Set Point", FLOW, "a set point"),
+        ("Supply_Temp_SP", FLOW, "a set point"),
+        ("TIC101.OP", FLOW, "a set point"),
+        *((name, FLOW, None) for name in ("TIC101.PV", "Duct_SP", "AC1_OP", "Pump_Status")),
         ("P1", N // 100 % 2, "a run flag"),
+        ("P101", 1 + N // 100 % 2, "a state"),
+        ("Valve_Open", 100 * (N // 2 % 2), "a state"),
+        ("Level (m)", 1 + N // 100 % 2, None),
+        ("Steam_Total (t)", FLOW.cumsum(), "a running total"),
+        ("Gas (Nm3)", FLOW.cumsum(), "a running total"),
+        ("Starts", N // 30, "a running total"),
+        ("Silo (t)", FLOW.cumsum(), None),
     ],
 )
 def test_a_guess_needs_a_whole_word_and_data_that_agrees_and_is_stated(
@@ -88,13 +98,37 @@ def test_a_frequent_code_is_told_from_a_rest_or_a_limit(code, readings, is_code)
     assert sentinels(np.where(N % 7 == 0, code, readings)) == [code] * is_code
 
 
+@pytest.mark.parametrize(
+    ("code", "every"), [(9999, 400), (-99, 400), (3276.7, 100), (-3.4028235e38, 2000)]
+)
+def test_a_rare_code_is_one_if_it_is_plainly_no_reading(tmp_path, code, every):
+    values = np.where(N % every == 0, code, FLOW)
+    assert sentinels(values) == [code]
+    values[1100] = code
+    assert init_and_replay(tmp_path, {"q": values}, 960, 900)[1] == []
+
+
+def test_a_flow_that_flickers_about_zero_rests_but_a_controlled_value_does_not(tmp_path):
+    flow = (FLOW * ((N % 96 > 30) & (N < 1000)) + NOISE / 60).round(2)
+    columns = {"q": flow, "held": flow + 20}
+    site, episodes = init_and_replay(tmp_path, columns, 960, 900)
+    assert [sensor.rests_at for sensor in site.config.sensors.values()] == [0, None]
+    assert "q" not in {each.subject for each in episodes}
+
+
 def test_an_analyser_that_sends_only_its_code_is_stale_and_the_code_is_its_own(tmp_path):
     columns = {"co": np.where((N % 96 < 60) | (N >= 960), -200, FLOW), "dp": np.round(FLOW) - 250}
     site = initialised(tmp_path, export(tmp_path, columns, slice(960), 900))
     inputs = read_data(site.config, [export(tmp_path, columns, slice(960, None), 900)])
     bodies = [body for batch in Replay(site).run(inputs) for _, body in batch]
     assert [(b["kind"], b["subject"]) for b in bodies if b.get("active")] == [("stale", "co")]
-    assert [list(b["values"]) for b in bodies if "values" in b] == [["dp"]] * (len(N) - 960)
+    own, grouped = (
+        [b for b in bodies if "values" in b and b["model"] == name] for name in ("signals", "peers")
+    )
+    assert [list(b["values"]) for b in own] == [["dp"]] * (len(N) - 960)
+    stand_ins = [(b["quality"], b["values"]["co"]["value"]) for b in grouped if "co" in b["values"]]
+    assert stand_ins
+    assert all(quality != "good" and 30 < value < 70 for quality, value in stand_ins)
 
 
 @pytest.mark.parametrize("header", ["meter (m3)", "meter"])
@@ -104,6 +138,15 @@ def test_a_running_total_gets_the_checks_of_its_rate(tmp_path, header, failure):
     amounts[1060] += 48_000 * (failure == "swapped")
     _, episodes = init_and_replay(tmp_path, {header: 1500 + amounts.cumsum().round(2)}, 960, 900)
     assert {each.subject for each in episodes} == (set() if failure == "none" else {"meter"})
+
+
+@pytest.mark.parametrize("header", ["meter (m3)", "meter"])
+def test_a_running_total_that_slows_is_named_by_its_peers(tmp_path, header):
+    columns = loose_plant(960, names="abcd")
+    slowing = np.clip((np.arange(960) - 800) / 20, 0, 4)
+    columns[header] = (columns.pop("d") - slowing).cumsum().round(2)
+    _, episodes = init_and_replay(tmp_path, columns, 720)
+    assert found(episodes) == {("sensor_fault", "meter")}
 
 
 def test_a_steered_jump_is_excused_and_any_other_is_raised_a_sample_late(tmp_path):

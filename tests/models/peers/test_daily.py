@@ -173,6 +173,34 @@ def test_a_curved_tie_is_checked_and_a_rest_is_believed_only_with_its_peers(tmp_
     assert bool(episodes) == (fault != "none")
 
 
+def logged_by_day(columns):
+    hours = np.arange(len(columns["a"])) % DAY
+    return {name: np.where((hours >= 7) & (hours < 17), x, np.nan) for name, x in columns.items()}
+
+
+def sampled_slowly(columns):
+    return columns | {"b": np.where(np.arange(len(columns["b"])) % 4, np.nan, columns["b"])}
+
+
+def commanded(columns):
+    return {"Valve_Cmd": columns["a"], "b": columns["b"]}
+
+
+def turning_back(columns):
+    return {"a": columns["a"], "b": 1.5 * np.abs(columns["a"] - 50) + 0.1 * columns["c"]}
+
+
+@pytest.mark.parametrize("plant", [logged_by_day, sampled_slowly, commanded, turning_back])
+def test_any_sensor_that_others_explain_is_watched(tmp_path, plant):
+    columns = plant({name: x[: 40 * DAY] for name, x in LOOSE.items()})
+    site, episodes = init_and_replay(tmp_path, spoilt(columns, 36 * DAY, b=3.5), PAST)
+    assert site.watches["b"].coverage == "watched"
+    assert {(each.subject, each.start >= START + 36 * DAY * HOUR) for each in episodes} == {
+        ("b", True)
+    }
+    assert any("what is expected" in each.body["message"] for each in episodes)
+
+
 @pytest.mark.parametrize("start", [0, 10])
 def test_a_history_that_starts_at_rest_gives_good_estimates_and_no_alarm(tmp_path, start):
     rng, n = np.random.default_rng(0), np.arange(19 * 96)
