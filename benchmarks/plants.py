@@ -43,6 +43,7 @@ class Spell:
     kind: str
     sensor: int | None
     """The column of its subject, if that is a sensor."""
+    raised: int
     row: int
     on: np.ndarray
     """By row and sensor, whether it stands and concerns that sensor."""
@@ -74,11 +75,12 @@ class Plant:
         batches = Replay(site, alarms_only=True).run(read_data(site.config, [table]))
         for body in (body for batch in batches for _, body in batch):
             key = kind, subject = body["kind"], body["subject"]
-            row = np.searchsorted(self.times, seconds_of(body["time"][:19]))
+            row = np.searchsorted(self.times, time := seconds_of(body["time"][:19]))
             sensor = self.names.index(subject) if subject in self.names else None
             if body["active"]:
                 if key not in standing:
-                    standing[key] = Spell(kind, sensor, row, np.zeros(self.values.shape, bool))
+                    on = np.zeros(self.values.shape, bool)
+                    standing[key] = Spell(kind, sensor, int(time), row, on)
                     found.append(standing[key])
                 concerned = body.get("suspects", []) if sensor is None else subject
                 standing[key].on[row:] = np.isin(self.names, concerned)
@@ -102,7 +104,8 @@ class Plant:
 
         def is_of_silence(spell):
             """An event of sensors that have all fallen silent counts as `stale` does."""
-            just_before = self.known[max(spell.row - 2, 0) : spell.row, spell.on.any(axis=0)]
+            first = np.searchsorted(self.times, spell.raised - 2 * np.median(np.diff(self.times)))
+            just_before = self.known[first : spell.row, spell.on.any(axis=0)]
             return spell.sensor is None and spell.on.any() and np.isnan(just_before).all()
 
         load = [each for each in self.spells(self.values) if not is_of_silence(each)]
