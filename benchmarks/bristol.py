@@ -65,7 +65,7 @@ def main(mode=""):
         streamd("init", "--data", record, "--until", MAY, "--inp", inp, "-o", config)
         if mode == "full":
             return
-        lines = streamd("replay", config, record, "--from", MAY).splitlines()
+        lines = streamd("replay", config, record, "--from", MAY, "--bounds", "25h").splitlines()
     estimates, raised = [], {}
     for body in filter(None, (json.loads(line)["payload"] for line in lines)):
         if "values" in body and body["model"] == "network":

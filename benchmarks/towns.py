@@ -127,7 +127,10 @@ def alarms_of(config, record, *options):
 
 
 def accuracy(folder, start):
-    site, truth = load_site(folder / "plant.yaml"), dict(np.load(folder / "truth.npz"))
+    site, truth = (
+        load_site(folder / "plant.yaml", bounds=25 * 3600),
+        dict(np.load(folder / "truth.npz")),
+    )
     model, settings = site.models["network"], site.config.models["network"]
     first = from_seconds((start - datetime(1970, 1, 1)).total_seconds())
     inputs = read_data(

@@ -62,16 +62,18 @@ def load_site(
     plots: bool = False,
     unfitted: str | None = None,
     build: bool = True,
+    bounds: bool | float | None = None,
 ) -> Site:
     """Read and check a config. Raises UserError with one line for each thing that is wrong.
 
     The model named by `unfitted` is about to be fitted, so its fitted file need not exist.
     Without `build` the site has no models, so a fitted file that is out of date does no harm.
+    `bounds` overrides that key in the models that are built, and leaves the config as it is stated.
     """
     document = read_document(path)
     if not isinstance(document.data, dict):
         raise UserError(f"{path}:1: expected a config with the keys sensors and models")
-    return _Loader(path, document, plots).load(alarms_only, unfitted, build)
+    return _Loader(path, document, plots).load(alarms_only, unfitted, build, bounds)
 
 
 class _Loader:
@@ -91,7 +93,9 @@ class _Loader:
         folder = path.absolute().parent
         self._scope = Scope(folder, frozenset(self._raw_sensors), frozenset(wildcards))
 
-    def load(self, alarms_only: bool, unfitted: str | None, builds: bool) -> Site:
+    def load(
+        self, alarms_only: bool, unfitted: str | None, builds: bool, bounds: bool | float | None
+    ) -> Site:
         general, problems = validate(Config, self._top, self._scope)
         self._problems += problems
         general = general or Config()
@@ -109,14 +113,16 @@ class _Loader:
                 self._warnings += _under(("models", name), section.warnings(sensors))
             if not builds:
                 continue
-            context = ModelContext(name, sensors, general.timezone, alarms_only, self._plots)
+            context = ModelContext(
+                name, sensors, general.timezone, alarms_only, self._plots, bounds
+            )
             if isinstance(section, SteppedSettings) and (model := self._build(section, context)):
                 models[name] = model
         repeats = [(line, Problem(key, "given twice")) for key, line in self._document.repeats]
         if errors := self._describe(self._problems, repeats):
             raise InvalidConfig("\n".join(errors), self._problems)
         config = general.model_copy(update={"sensors": sensors, "models": settings})
-        options = self._plots, alarms_only, unfitted, builds
+        options = self._plots, alarms_only, unfitted, builds, bounds
         warnings = self._describe(self._warnings)
         return Site(self._path, config, models, warnings, self._document, options)
 

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -16,6 +17,9 @@ from streamd.core.errors import UserError
 from streamd.ingest.data import read_data
 from streamd.ingest.tables import table
 from streamd.models.workload import slow_replays
+from streamd.site import load_site
+from testbed.epanet import network_site
+from testbed.epanet_town import TOWN
 from testbed.grids import slow
 from testbed.ingest import read
 from testbed.models import site_from
@@ -259,3 +263,20 @@ def test_a_replay_is_forecast_from_its_own_times(tmp_path, hours, count):
 
     next(read_data(site.config, [path], preview=preview))
     assert ["is 32,392,800 steps" in warning for warning in warnings] == [True] * count
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, ["--bounds 13h solves them less often, and --only alarms not at all"]),
+        ({"bounds": 13 * 3600}, []),
+        ({"alarms_only": True}, []),
+    ],
+)
+def test_a_replay_with_slow_bounds_names_the_option(tmp_path, options, advice):
+    path = network_site(tmp_path, TOWN, {"level/Tank": 0.1}, tank_balance=False, prove_health=True)
+    site = load_site(path.path, **options)
+    warnings = slow_replays(site.config, site.models, lambda: [np.arange(8760) * 3600 * 10**6])
+    assert [
+        each.split("; ")[1].removesuffix(", with the same alarms") for each in warnings
+    ] == advice

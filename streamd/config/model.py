@@ -13,7 +13,7 @@ from streamd.core.errors import Problem
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def _switch_or_period(raw: object) -> bool | float:
+def parse_how_often(raw: object) -> bool | float:
     if (switch := _SWITCHES.get(str(raw).strip().lower())) is not None:
         return switch
     try:
@@ -26,7 +26,7 @@ def _switch_or_period(raw: object) -> bool | float:
 
 HowOften = Annotated[
     bool | float,
-    PlainValidator(_switch_or_period),
+    PlainValidator(parse_how_often),
     WithJsonSchema({"type": ["boolean", "number", "string"]}),
 ]
 """Always, never, or once in so many seconds."""

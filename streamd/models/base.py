@@ -144,6 +144,8 @@ class ModelContext:
     """Nobody reads the estimates, so work that serves only them may be skipped."""
     plots: bool = False
     """Even so a report will plot them, and it wants those that cost little."""
+    bounds: bool | float | None = None
+    """This stands in for the `bounds` of the settings, which identify the model and so stay."""
 
     def sensor(self, name: str) -> SensorSettings:
         """Return the settings of a sensor, or of the wildcard sensor that it matches."""
@@ -156,6 +158,9 @@ class Model(ABC):
     A model does no I/O once it is built. It is pickled to worker processes, and any step may run
     on a fresh copy, so `restore(save())` must reproduce every later result exactly.
     """
+
+    solve_seconds = 2e-3
+    """Roughly the processor time of one solve of its bounds, for a forecast."""
 
     @property
     @abstractmethod
@@ -208,6 +213,10 @@ class Model(ABC):
     def has_bounds(self) -> bool:
         """Whether it runs the bounds engine, whose kernels are compiled on the user's machine."""
         return False
+
+    def bounding_seconds(self) -> float:
+        """Return roughly the processor time a step that solving the bounds less often can save."""
+        return 0.0
 
     def source_digest(self) -> str:
         """Identify the content of any file the model was built from; a change counts as an edit."""

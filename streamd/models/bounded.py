@@ -13,6 +13,7 @@ from streamd.core.text import rounded
 from streamd.core.timebase import Micros, from_seconds
 from streamd.estimators.bounds.estimator import BoundsOutcome, Estimator
 from streamd.estimators.bounds.problem import Stage, indices
+from streamd.estimators.bounds.referral import Referrals
 from streamd.estimators.bounds.relax.rounds import Budget, Contradiction, Effort
 from streamd.estimators.bounds.window import Causes, Window
 from streamd.models.base import Estimate, Frame, Model, ModelContext, Reading, StepResult
@@ -36,6 +37,7 @@ class Cadence:
     @classmethod
     def of(cls, settings: BoundedSettings, context: ModelContext) -> "Cadence":
         step, often = from_seconds(settings.step), settings.bounds
+        often = often if context.bounds is None else context.bounds
         period = None if often is False else 0 if often is True else from_seconds(often)
         return cls(
             0 if period and period <= step else period, step, settings.effort, context.alarms_only
@@ -63,6 +65,15 @@ def with_best(bounded: Mapping[str, Estimate], best: Mapping[str, Estimate]) -> 
     return values
 
 
+def _solved(stage: Stage, box: Floats | None, budget: Budget) -> Floats | None:
+    if box is None or (box[0] > box[1]).any():
+        return None
+    try:
+        return Window([stage], [box]).solve(budget).boxes[0]
+    except Contradiction:
+        return None
+
+
 @dataclass(frozen=True, slots=True)
 class Output:
     """An entry of `values`: scale * column + offset. Several may share a column."""
@@ -87,9 +98,11 @@ class BoundedModel(Model):
         outputs: Sequence[Output],
         estimator: Estimator,
         cadence: Cadence | None = None,
+        referrals: Referrals | None = None,
     ) -> None:
+        """With `referrals`, every step is tested alone, by `misfit` before the solver."""
         self._name, self._outputs, self._estimator = name, tuple(outputs), estimator
-        self._cadence = cadence or Cadence()
+        self._cadence, self._referrals = cadence or Cadence(), referrals
         self._unsolved = 0
         """Steps since the bounds were last solved."""
         self._standing: tuple[Finding, ...] = ()
@@ -103,6 +116,12 @@ class BoundedModel(Model):
     @property
     def has_bounds(self) -> bool:
         return self._cadence.period is not None
+
+    def bounding_seconds(self) -> float:
+        period, step = self._cadence.period, self._cadence.step
+        if period is None or (self._referrals and (self._cadence.alarms_only or not self._outputs)):
+            return 0.0
+        return self.solve_seconds * step / (period or step)
 
     def kernel_tests(self) -> Sequence[Callable[[], bool]]:
         """Return tests that compile the plant's own kernels, and say whether they work."""
@@ -125,12 +144,12 @@ class BoundedModel(Model):
         `allowing` names the sensors and faults that a statistical alarm blames. The published
         bounds then hold with or without them. What is proven does not depend on it.
         """
+        if self._referrals:
+            self._prove(frame, self._referrals)
+            return self._published(frame, allowing)
         if not self._cadence.is_due(frame.time):
             self._unsolved += 1 + frame.skipped
-            blamed = {suspect for finding in self._standing for suspect in finding.suspects}
-            doubted = allowing or self._standing or len(frame.readings) < len(self.sensors)
-            excluded = tuple(sorted(blamed.intersection(self.sensors))) if blamed else ()
-            return StepResult({}, "uncertain" if doubted else "good", excluded, {}, self._standing)
+            return self._without_solving(frame, allowing)
         frame = replace(frame, skipped=frame.skipped + self._unsolved)
         outcome, self._unsolved = self.advance(frame), 0
         result = self.result(frame, outcome)
@@ -147,6 +166,68 @@ class BoundedModel(Model):
             result = replace(result, diagnostics={"work_limit_reached": True})
         return self._with_caveats(result, box)
 
+    def _without_solving(self, frame: Frame, allowing: Causes) -> StepResult:
+        blamed = {suspect for finding in self._standing for suspect in finding.suspects}
+        doubted = allowing or self._standing or len(frame.readings) < len(self.sensors)
+        excluded = tuple(sorted(blamed.intersection(self.sensors))) if blamed else ()
+        return StepResult({}, "uncertain" if doubted else "good", excluded, {}, self._standing)
+
+    def misfit(self, frame: Frame, *, is_thorough: bool) -> Floats | None:
+        """Seek a state that keeps every promise. Only a model with referrals is asked to.
+
+        Return None if there is one, and else how far the best state misses each promise.
+        """
+        raise NotImplementedError
+
+    def _prove(self, frame: Frame, referrals: Referrals) -> None:
+        """Bring the standing alarms up to date. They never depend on what is published."""
+        estimator, before = self._estimator, self._estimator.faults
+        for is_thorough in (False, True):
+            if (misfit := self.misfit(frame, is_thorough=is_thorough)) is None:
+                break
+            if not (estimator.is_recovering or referrals.is_due(misfit, is_alarmed=bool(before))):
+                referrals.wait()
+                return
+        if misfit is None:
+            referrals.note_proof()
+            if not before:
+                return
+            estimator.agree(frozenset(self.sensors).difference(frame.readings))
+            self._standing = self._standing if estimator.faults else ()
+        # Where only some alarms have ended, the solver says anew what the others are.
+        if misfit is not None or 0 < len(estimator.faults) < len(before):
+            stage = replace(self.stage(frame, None), wanted=indices())
+            self._standing = self._findings(stage, estimator.step_alone(stage))
+        self._saved = None
+        if estimator.faults != before:
+            referrals.forget()
+        if misfit is not None:
+            referrals.note(misfit)
+
+    def _published(self, frame: Frame, allowing: Causes) -> StepResult:
+        """Return a step that has had its test, with its bounds if they are due and are read."""
+        result, cadence = self._without_solving(frame, allowing), self._cadence
+        if cadence.alarms_only or not self._outputs or not cadence.is_due(frame.time):
+            return result
+        stage, budget, faults = (
+            self.stage(frame, None),
+            Budget.of(cadence.effort),
+            self._estimator.faults,
+        )
+        if allowing:
+            box = (
+                _solved(stage, stage.box(allowing.union(*faults)), budget) if all(faults) else None
+            )
+        else:
+            box = self._estimator.bounds_alone(stage, budget)
+        caveats = {} if box is None else stage.caveats_in(box)
+        return replace(
+            result,
+            values=self._values(stage, box),
+            quality="bad" if box is None else "uncertain" if caveats else result.quality,
+            diagnostics={**({"work_limit_reached": True} if budget.exhausted else {}), **caveats},
+        )
+
     def _with_caveats(self, result: StepResult, box: Floats | None) -> StepResult:
         if box is None or not (caveats := self._stage_at(0).caveats_in(box)):
             return result
@@ -158,12 +239,7 @@ class BoundedModel(Model):
         """What was carried may rest on a blamed cause, so then this step is solved on its own."""
         stage = self._stage_at(0)
         box = stage.box(allowing.union(*outcome.faults)) if allowing else outcome.box
-        if box is None or (box[0] > box[1]).any():
-            return None
-        try:
-            return Window([stage], [box]).solve(budget).boxes[0]
-        except Contradiction:
-            return None
+        return _solved(stage, box, budget)
 
     def advance(self, frame: Frame) -> BoundsOutcome:
         reach = self._estimator.reach
@@ -181,14 +257,17 @@ class BoundedModel(Model):
     def result(self, frame: Frame, outcome: BoundsOutcome) -> StepResult:
         stage, suspects = self._stage_at(0), frozenset().union(*outcome.faults)
         uncertain = suspects or any(sensor not in frame.readings for sensor in self.sensors)
-        searched, names_model = self._estimator.diagnoses, self.names_model or outcome.is_spike
         return StepResult(
             self._values(stage, outcome.box),
             "bad" if outcome.box is None else "uncertain" if uncertain else "good",
             tuple(sorted(suspects.intersection(self.sensors))),
             {"work_limit_reached": True} if outcome.exhausted else {},
-            findings(self._name, stage, outcome, searched=searched, names_model=names_model),
+            self._findings(stage, outcome),
         )
+
+    def _findings(self, stage: Stage, outcome: BoundsOutcome) -> tuple[Finding, ...]:
+        searched, names_model = self._estimator.diagnoses, self.names_model or outcome.is_spike
+        return findings(self._name, stage, outcome, searched=searched, names_model=names_model)
 
     def _stage_at(self, age: int) -> Stage:
         if age not in self._stages:
@@ -214,11 +293,12 @@ class BoundedModel(Model):
         return values
 
     def save(self) -> Plain:
-        if self._cadence.period == 0:
+        if self._cadence.period == 0 and not self._referrals:
             return self._save_solved()
         self._saved = self._saved or self._save_solved()
         standing = [astuple(finding) for finding in self._standing]
-        return self._saved | {"unsolved": self._unsolved, "standing": standing}
+        state = self._saved | {"unsolved": self._unsolved, "standing": standing}
+        return state | {"referrals": self._referrals.save()} if self._referrals else state
 
     def _save_solved(self) -> Plain:
         frames = [
@@ -249,6 +329,8 @@ class BoundedModel(Model):
                 readings[sensor] = replace(readings[sensor], spread=tuple(unpack(spread).tolist()))
             self._frames.append(Frame(saved["time"], readings, saved["skipped"]))
         self._estimator.restore(state["estimator"])
+        if self._referrals and "referrals" in state:
+            self._referrals.restore(state["referrals"])
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_stages": {}}

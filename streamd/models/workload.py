@@ -1,4 +1,4 @@
-"""A rough forecast of processor time, to warn of a `step` or `window` that would take hours.
+"""A rough forecast of processor time, to warn of settings or a replay that would take long.
 
     time = steps * (time of a bare step + window * time for each step in it)
 
@@ -25,6 +25,15 @@ _IN_A_WINDOW_OF_BOUNDS = 7e-4
 _IN_A_WINDOW_OF_A_FIT = 4e-6
 _EMPTY_GAP = 100
 _MOST_TIMES = 2**18
+_LONG_BOUNDING, _BRIEF_BOUNDING = 300, 120
+"""A replay warns if its bounds take longer than the first, and advises how to reach the second."""
+_PERIODS = (1, 5, 7, 13, 25, 49, 97, 193)
+"""These are hours between solves. Each moves through all hours of the day."""
+
+
+def network_solve_seconds(links: int) -> float:
+    """Return roughly the time of one healthy step's bounds, at the default effort."""
+    return 0.05 + 0.004 * links
 
 
 def slow_settings(settings: SteppedSettings, model: Model) -> Iterator[Problem]:
@@ -34,7 +43,7 @@ def slow_settings(settings: SteppedSettings, model: Model) -> Iterator[Problem]:
 
 
 def slow_replays(config: Config, models: Mapping[str, Model], times: Times | None) -> Iterator[str]:
-    """Warn of each model that would take over an hour on a record, if its times are known."""
+    """Warn of each model that would take long on a record, or on a day if its times are unknown."""
     gaps, weight = _gaps(times) if times and models else (np.empty(0, np.int64), 1.0)
     holds = any(sensor.hold for sensor in config.sensors.values())
     for name, model in models.items():
@@ -44,12 +53,36 @@ def slow_replays(config: Config, models: Mapping[str, Model], times: Times | Non
         bridges = holds or "max_gap" in settings.model_fields_set
         lengths = gaps / from_seconds(settings.step)
         run = np.where(lengths <= (settings.max_gap if bridges else _EMPTY_GAP) + 1, lengths, 1)
-        problems = (
-            _warning(settings, model, weight * float(run.sum()), HOUR_SECONDS)
-            if times
-            else slow_settings(settings, model)
-        )
+        steps = weight * float(run.sum()) if times else DAY_SECONDS / settings.step
+        problems = [
+            *(
+                _warning(settings, model, steps, HOUR_SECONDS)
+                if times
+                else slow_settings(settings, model)
+            ),
+            *_slow_bounds(settings, model, steps),
+        ]
         yield from (f"models.{name}.{each.path[0]}: {each.message}" for each in problems)
+
+
+def _slow_bounds(settings: SteppedSettings, model: Model, steps: float) -> Iterator[Problem]:
+    if (seconds := steps * model.bounding_seconds()) <= _LONG_BOUNDING:
+        return
+    hours = steps * settings.step / HOUR_SECONDS
+    least = hours * model.solve_seconds / _BRIEF_BOUNDING
+    period = next((each for each in _PERIODS if each >= least), _PERIODS[-1])
+    taken = (
+        f"{seconds / 60:.0f} min"
+        if seconds < 2 * HOUR_SECONDS
+        else f"{seconds / HOUR_SECONDS:,.0f} h"
+    )
+    message = (
+        f"for {hours:,.0f} h of data they will take about {taken} of processor time; "
+        f"--bounds {period}h solves them less often"
+    )
+    if getattr(settings, "prove_health", False):
+        message += ", and --only alarms not at all, with the same alarms"
+    yield Problem(("bounds",), message)
 
 
 def _gaps(times: Times) -> tuple[NDArray[np.int64], float]:

@@ -1,5 +1,6 @@
 """The `network` model of a starter config, and the sensors that it measures with."""
 
+import math
 import statistics
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from streamd.core.timebase import describe_duration
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.units import name_of
 from streamd.models.network.inp.variables import MEASURED, Variable, list_variables
+from streamd.models.workload import network_solve_seconds
 from streamd.survey.measure import choose_variables
 from streamd.survey.network_units import unit_size
 from streamd.survey.proposals import round_up
@@ -18,18 +20,16 @@ from streamd.survey.sensors import Namer, Sensor, placeholder_topic
 from streamd.survey.spelling import comment, entry
 from streamd.survey.trial import usual_uncertainty
 
-# How much a replay may ask of bounds, to end within minutes. Bounding every variable costs about
-# the square of the network's size a step, and one test of the readings about its size.
-_OVERHEAD = 30
-_MOST_BOUNDING = 2_000_000
-_MOST_TESTING_A_YEAR = 275_000
-_PERIODS = (1, 5, 7, 13, 25, 49, 97, 193)
-"""These are the hours between solves. Each moves through all hours of the day."""
-_QUICK = {
-    "effort": ("fast", "normal gives narrower bounds"),
-    "window": (0, "past steps to solve together with the present one"),
-    "tank_balance": (False, "true also holds each tank's level against its flows"),
-    "diagnose": (False, "true seeks proof of a faulty sensor or a leak"),
+_SPARE = 10
+"""A step is this many times as long as its bounds take, for diagnosis and for a slower machine."""
+_OVERHEAD, _MOST_BALANCING = 30, 2_000_000
+"""The tanks' balance rules out the quick proof of health. So it is kept only where the record's
+steps, times the square of the links and this overhead, come to a replay of a few minutes."""
+_SOLVING = {
+    "bounds": "how often they are solved; true is at every step",
+    "diagnose": "seek proof of a faulty sensor or a leak",
+    "prove_health": "test every step in milliseconds, even with --only alarms",
+    "tank_balance": "true holds each level against its flows, without prove_health",
 }
 _LIVE_STEPS = (300, 600, 900, 1800, 3600)
 _UNHEARD_STEP = 900
@@ -117,9 +117,8 @@ def model_settings(
         if sensor.variable is not None:
             measure.setdefault(sensor.variable, []).append(sensor.name)
     step = _step(network, sensors)
-    quick = span / step * (len(network.links) + _OVERHEAD) ** 2 > _MOST_BOUNDING
     return {
-        **(_quick_settings(network, step) if quick else {}),
+        **_solving(network, step, span),
         "kind": "network",
         "inp": inp,
         "step": describe_duration(step),
@@ -131,11 +130,14 @@ def model_settings(
     }
 
 
-def _quick_settings(network: Network, step: float) -> dict[str, Any]:
-    least = 365 * 24 * (len(network.links) + _OVERHEAD) / _MOST_TESTING_A_YEAR
-    period = 3600 * next((hours for hours in _PERIODS if hours >= least), _PERIODS[-1])
-    settings: dict[str, Any] = {key: value for key, (value, _) in _QUICK.items()}
-    return settings | {"bounds": describe_duration(period) if period > step else True}
+def _solving(network: Network, step: float, span: float) -> dict[str, Any]:
+    """Size the bounds for the live daemon, and keep a replay of the alarms quick."""
+    between = math.ceil(_SPARE * network_solve_seconds(len(network.links)) / step)
+    settings = {"bounds": between == 1 or describe_duration(between * step), "diagnose": True}
+    is_brief = span / step * (len(network.links) + _OVERHEAD) ** 2 <= _MOST_BALANCING
+    if is_brief and between == 1 and any(node.tank for node in network.nodes):
+        return settings
+    return settings | {"prove_health": True, "tank_balance": False}
 
 
 def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> list[str]:
@@ -184,12 +186,4 @@ def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> lis
         *(entry(name, sensor, indent=6) for name, sensor in settings["measure"].items()),
         entry("estimate", _PUBLISHED, "what to publish", 4),
     ]
-    if "bounds" not in settings:
-        return lines
-    text = "Set for speed. The best estimate comes at every step, and the bounds less often."
-    return [
-        *lines,
-        *comment(text, 4),
-        entry("bounds", settings["bounds"], "true solves them at every step", 4),
-        *(entry(key, *pair, 4) for key, pair in _QUICK.items()),
-    ]
+    return lines + [entry(k, settings[k], note, 4) for k, note in _SOLVING.items() if k in settings]

@@ -17,6 +17,7 @@ from streamd.estimators.bounds.window import Window
 from streamd.models.base import Frame, ModelContext
 from streamd.models.network.assembly import assemble
 from streamd.models.network.bounds.compiler import Compiler
+from streamd.models.network.health.search import HealthSearch
 from streamd.models.network.hydraulics.schedule import Schedule
 from streamd.models.network.inp.elements import Network
 from streamd.models.network.inp.variables import REGULATORS
@@ -164,8 +165,9 @@ class _Trial:
         self._network, self._tests = network, 0
         self.model = model | {"estimate": [], "leaks": [], "uncertainty": {}}
         if len(network.links) > _SMALL:
-            self.model |= {"effort": "fast", "tank_balance": False}
-        self._effort = NetworkSettings(**self.model).effort
+            self.model |= {"tank_balance": False}
+        self._settings = NetworkSettings(**self.model)
+        self._searches: dict[Compiler, HealthSearch] = {}
         self._compilers: dict[tuple[int, int], Compiler] = {}
 
     def uncertainty(self, demand: int, equipment: int) -> dict[str, Any]:
@@ -219,6 +221,11 @@ class _Trial:
         self._tests += 1
         frames = [_loosened(frame, dict(choice.factors), without) for frame in run]
         compiler = self.compiler(choice)
+        if not self._settings.tank_balance:
+            if compiler not in self._searches:
+                self._searches[compiler] = HealthSearch(compiler.plant)
+            if self._searches[compiler].misfit(frames[-1], is_thorough=True) is None:
+                return True
         follows = len(frames) > 1 and frames[1].time - frames[0].time == from_seconds(
             compiler.seconds
         )
@@ -227,7 +234,7 @@ class _Trial:
             stages.insert(0, compiler.stage(frames[0], None))
         try:
             Window.unsolved(stages).under(frozenset()).test_present_first(
-                Budget.of(self._effort, 0.1)
+                Budget.of(self._settings.effort, 0.1)
             )
         except Contradiction:
             return False

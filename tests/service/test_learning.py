@@ -53,8 +53,8 @@ def live_alarms(client):
     return alarms((t, json.loads(p)) for t, p in list(client.heard) if p and "/alarm/" in t)
 
 
-def replayed_alarms(config):
-    run = streamd("replay", config, "--only", "alarms")
+def replayed_alarms(config, *options):
+    run = streamd("replay", config, "--only", "alarms", *options)
     assert run.returncode == 0, run.stderr
     return alarms(json.loads(line).values() for line in run.stdout.splitlines())
 
@@ -98,6 +98,7 @@ def test_a_town_fits_itself_and_finds_a_leak_through_upkeep(tmp_path, broker, cl
     assert "leak/J13" in first["suspects"]
     assert all(each["since"] > grid_town.date(9.8) for each, *_ in live.values())
     assert replayed_alarms(daemon.config) == live
+    assert replayed_alarms(daemon.config, "--bounds", "6h") == live
 
 
 def test_a_plant_with_no_network_names_a_drifting_meter(tmp_path, broker, client):

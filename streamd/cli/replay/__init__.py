@@ -56,6 +56,10 @@ def command(
         Path | None,
         typer.Option(metavar="FILE.jsonl", help="Operators' commands, each with a time."),
     ] = None,
+    bounds: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="Solve every model's bounds this often, such as 6h."),
+    ] = None,
     start: From = None,
     until: Until = None,
 ) -> None:
@@ -70,7 +74,7 @@ def command(
     from streamd.engine.replay import Replay
     from streamd.history.editions import Editions
     from streamd.history.reader import History
-    from streamd.history.streams import as_it_came
+    from streamd.history.streams import as_it_came, by_time
     from streamd.ingest.data import read_data
     from streamd.models.workload import Times, slow_replays
     from streamd.site import load_site
@@ -83,7 +87,7 @@ def command(
 
     if only and csv:
         raise UserError("--csv writes estimates, which --only alarms leaves out; use --alarms")
-    site = load_site(config, alarms_only=bool(only), plots=bool(report))
+    site = load_site(config, alarms_only=bool(only), plots=bool(report), bounds=_how_often(bounds))
     period, replay = period_of(start, until, site.config), Replay(site, alarms_only=bool(only))
     wanted = {"--csv": csv, "--report": report, "--alarms": alarms, "--geojson": geojson}
     episodes = Episodes(keep_all=bool(alarms))
@@ -106,6 +110,7 @@ def command(
         observers = [each.observe for each in (table, record or episodes) if each]
         with _progress_bar([] if history else data) as progress:
             if history:
+                forecast(lambda: (part.time for part in by_time(history, period)))
                 editions = Editions.of(site.config)
                 told = as_it_came(
                     history, None if editions.is_present(site) else site.config, period
@@ -128,6 +133,15 @@ def command(
         if leak_file and replay.engine.samples:
             leak_file.write(orjson.dumps(open_leaks(site, replay.engine), option=JSON_OPTIONS))
     _summarise(replay, episodes, data, bool(start or until))
+
+
+def _how_often(text: str | None) -> bool | float | None:
+    from streamd.config.model import parse_how_often
+
+    try:
+        return None if text is None else parse_how_often(text)
+    except ValueError as error:
+        raise UserError(f"--bounds: {error}") from None
 
 
 def _print(

@@ -94,6 +94,42 @@ class Estimator:
         self._usable = min(self._usable + 1, self.reach)
         return outcome
 
+    @property
+    def faults(self) -> tuple[Causes, ...]:
+        """The suspects of each contradiction that stands. One that nothing explains has none."""
+        return tuple(episode.suspects for episode in self._episodes)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Whether the last step has counted toward the end of an alarm."""
+        return any(episode.snapshots[0].agreed for episode in self._episodes)
+
+    def step_alone(self, stage: Stage) -> BoundsOutcome:
+        """Take a step of a plant that has no states or parameters, however long after the last."""
+        self._forget(0)
+        return self.step(lambda _: stage)
+
+    def agree(self, silent: Causes) -> None:
+        """Take a step of such a plant that is known to fit. A silent suspect does not agree."""
+        self._episodes = [
+            episode
+            for episode in self._episodes
+            if (episode.groups and episode.suspects <= silent)
+            or episode.count_agreement() < self._recover_after
+        ]
+        self._snapshots = [Snapshot(self._step, None)]
+
+    def bounds_alone(self, stage: Stage, budget: Budget) -> Floats | None:
+        """Bound a stage of such a plant under every explanation that stands, and change nothing."""
+        window = Window.unsolved([stage])
+        if not self._episodes:
+            with suppress(Contradiction):
+                return window.under(Causes()).solve(budget).boxes[0]
+            return None
+        episode = self._episodes[-1]
+        found = narrow(window, episode.groups, self._suspects(but=episode), budget)
+        return found.window.boxes[0] if found else None
+
     def restart(self, stage_at: StageAt) -> bool:
         """Take the step just made for a jump of the plant, and go on from its readings alone.
 

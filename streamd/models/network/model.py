@@ -1,17 +1,19 @@
 """The `network` kind: a best estimate of a water network, and guaranteed bounds beside it."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
 from streamd.alarms.finding import AlarmId, Finding
 from streamd.core.errors import Problem, SettingsError, some
-from streamd.core.plain import Plain
+from streamd.core.plain import Floats, Plain
 from streamd.core.text import rounded
 from streamd.core.timebase import Micros, from_seconds
 from streamd.estimators.bounds.problem import Stage
+from streamd.estimators.bounds.referral import Referrals
 from streamd.models.base import Estimate, Evidence, Frame, ModelContext, StepResult
 from streamd.models.bounded import BoundedModel, Cadence, estimator_for, with_best
 from streamd.models.network.assembly import assemble
+from streamd.models.network.bounds.compiler import Compiler
 from streamd.models.network.bounds.self_test import gives_right_answers
 from streamd.models.network.bounds.steady_state import is_swept
 from streamd.models.network.calibration.carrying import Carrier
@@ -22,6 +24,7 @@ from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.outputs import Publisher, balance_names
 from streamd.models.network.filter.zones import zones_of
 from streamd.models.network.geography import Geography
+from streamd.models.network.health.search import HealthSearch
 from streamd.models.network.inp.variables import matching
 from streamd.models.network.layout import map_of
 from streamd.models.network.leaks import operators
@@ -30,6 +33,7 @@ from streamd.models.network.leaks.diagnosis import Diagnosis
 from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.review import cautions
 from streamd.models.network.settings import NetworkSettings
+from streamd.models.workload import network_solve_seconds
 
 _ZONE, _SMALLEST = "zone/", "smallest_leak"
 
@@ -43,11 +47,20 @@ class NetworkModel(BoundedModel):
         ]
         compiler = assemble(settings.model_copy(update={"estimate": tuple(bounded)}), context)
         cadence = Cadence.of(settings, context)
-        super().__init__(context.name, compiler.outputs, estimator_for(settings), cadence)
         self._compiler, self._plant = compiler, compiler.plant
+        obstacles = [*_obstacles_to_proof(settings, compiler)] if settings.prove_health else []
+        is_proved = settings.prove_health and cadence.period is not None and not obstacles
+        self.solve_seconds = network_solve_seconds(len(self._plant.start))
+        self._health = HealthSearch(self._plant) if is_proved else None
+        referrals = Referrals(settings.step) if is_proved else None
+        estimator = estimator_for(settings)
+        super().__init__(context.name, compiler.outputs, estimator, cadence, referrals)
         self._sensors = tuple(dict.fromkeys(gauge.sensor for gauge in self._plant.gauges))
         self._geography = Geography(self._plant.network, settings.crs)
         self._warnings = (*cautions(settings, self._plant, context), *self._geography.warnings)
+        self._warnings += tuple(
+            Problem(("prove_health",), f"it has no effect {each}") for each in obstacles
+        )
         self._observer = observer = Observer(self._plant, from_seconds(settings.step))
         self._monitor: Monitor | None = None
         self._diagnosis: Diagnosis | None = None
@@ -90,6 +103,10 @@ class NetworkModel(BoundedModel):
 
     def stage(self, frame: Frame, previous: Frame | None) -> Stage:
         return self._compiler.stage(frame, previous)
+
+    def misfit(self, frame: Frame, *, is_thorough: bool) -> Floats | None:
+        assert self._health is not None
+        return self._health.misfit(frame, is_thorough=is_thorough)
 
     def step(self, frame: Frame) -> StepResult:
         values_of, self._has_run = self._observer.instruments.values, True
@@ -151,6 +168,8 @@ class NetworkModel(BoundedModel):
 
     def save(self) -> Plain:
         state = super().save() | ({"filter": self._filter.save()} if self._filter else {})
+        if self._health:
+            state |= {"health": self._health.save()}
         if self._monitor:
             state |= {"leaks": self._monitor.save()}
             state |= {"legend": self._carrier.legend()} if self._has_run else {}
@@ -160,6 +179,8 @@ class NetworkModel(BoundedModel):
         """The first release saved no filter, and the second another monitor."""
         super().restore(state)
         self._diagnosis, self._has_run = None, "legend" in state or "monitor" in state
+        if self._health and "health" in state:
+            self._health.restore(state["health"])
         if self._filter and "filter" in state:
             self._filter.restore(state["filter"])
         if self._monitor and "leaks" in state:
@@ -175,7 +196,9 @@ class NetworkModel(BoundedModel):
             kept.append("its bounds")
         elif is_same_file and edited <= {"fitted", "threshold", "estimate"}:
             standing = {key: state[key] for key in ("standing",) if key in state}
-            super().restore(super().save() | standing)
+            super().restore(
+                state if self._health and "health" in state else super().save() | standing
+            )
         if self._monitor and "legend" in state:
             self._has_run = True
             if edited.isdisjoint({"step", "start", "timezone"}) and self._carrier.fits(
@@ -205,6 +228,18 @@ class NetworkModel(BoundedModel):
 
     def layout(self) -> Plain:
         return map_of(self._plant.network, self._plant.gauges)
+
+
+def _obstacles_to_proof(settings: NetworkSettings, compiler: Compiler) -> Iterator[str]:
+    """One state proves a step healthy only if nothing ties that step to others."""
+    plant = compiler.plant
+    if settings.tank_balance and len(plant.tanks):
+        yield "unless tank_balance is false"
+    if len(compiler.extent.resistances):
+        yield "while a resistance is estimated"
+    least, most = plant.tolerances.emitter
+    if (least > 1).any() or (most < 1).any():
+        yield "with a range of emitter that leaves out the file's own value"
 
 
 def _related(likely: Sequence[Finding], proven: Sequence[Finding]) -> tuple[Finding, ...]:

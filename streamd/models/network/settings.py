@@ -141,5 +141,7 @@ class NetworkSettings(BoundedSettings):
     """followed: the plant obeys the simple controls. strict: the rules too, and nothing else."""
     tank_balance: bool = True
     """Tie each tank's level to that of the step before. Without it, every step stands alone."""
+    prove_health: bool = Field(default=False, repr=False)
+    """Test every step by finding one state that fits, whether or not its bounds are solved."""
     tank_step: Literal["bounded", "euler"] = "bounded"
     """euler promises that the inflow at a step lasts until the next, to within `tank_level`."""

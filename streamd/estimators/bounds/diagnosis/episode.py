@@ -109,6 +109,13 @@ class Episode:
                 return self.predicted >= needed
         return False
 
+    def count_agreement(self) -> int:
+        """Count a step that is known to fit, and return how many in a row have."""
+        for snapshot in self.snapshots:
+            snapshot.agreed += 1
+        self.predicted, self.disagreed = self.predicted + 1, 0
+        return self.snapshots[0].agreed
+
     def _rewind_leave_one_out(self, stage: Stage, snapshot: Snapshot, step: int) -> None:
         """Give the leave-one-out estimates the parameters of the snapshot that was accepted."""
         parameters = first_box(stage, snapshot.carry, step - snapshot.step)[:, stage.parameters]

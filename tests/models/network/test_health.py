@@ -1,0 +1,171 @@
+"""`prove_health`: the states that it finds, and its alarms against solving every step."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from streamd.estimators.bounds.estimator import Estimator
+from streamd.estimators.bounds.relax.rounds import Budget, Contradiction
+from streamd.estimators.bounds.window import Window, meet
+from streamd.models import build
+from streamd.models.base import ModelContext
+from streamd.models.network.health.search import HealthSearch
+from testbed.epanet import evenly, network_site, trial
+from testbed.epanet_random import random_trial
+from testbed.epanet_town import TOWN, town_trial
+from testbed.grids import grid
+from testbed.models import frame, run_with_restarts
+from tests.models.network.test_elements import CURVES, DEVICES, LOOP
+from tests.models.network.test_operation import STATION, written
+from tests.models.network.test_strict import LEVELS, NIGHT
+
+ALONE = {"tank_balance": False}
+SCATTER = {
+    "scatter": {"junction": [0.2, 3.5], "group": "130%"},
+    "zones": {"town": {"junctions": "*", "multiplier": [0.9, 1.1]}},
+}
+
+
+def has_point(model, each, flows=None):
+    """Whether the solver finds no contradiction. With all flows given, its test is nearly exact."""
+    stage = model.stage(each, None)
+    box = stage.box()
+    if flows is not None:
+        links = model._plant.network.links
+        outputs = {output.name: output for output in model._outputs}
+        columns = stage.wanted[[outputs[f"flow/{link.id}"].wanted for link in links]]
+        box[:, columns] = meet(box[:, columns], flows[: len(links)] + np.array([[-2e-3], [2e-3]]))
+    with suppress(Contradiction):
+        Window([stage], [box]).test(Budget.of("normal"))
+        return True
+    return False
+
+
+def proofs(run):
+    """Return whether each step is proved healthy, and hold each proof to the bounds' own set."""
+    search, found = HealthSearch(run.model._plant), []
+    for each in run.frames:
+        found.append(search.misfit(each, is_thorough=True) is None)
+        assert not found[-1] or has_point(run.model, each, search._guess.flows)
+    return found
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_epanets_states_are_proved_healthy_and_a_gauge_far_off_is_not(tmp_path, device):
+    text = (LOOP + CURVES + DEVICES[device] + "\n").format(
+        d=5, size=150, roughness=100, unit="LPS", formula="H-W"
+    )
+    gauges = {"pressure/b": 0.05, "pressure/c": 0.05, "flow/feed": 0.1}
+
+    def spoil(step, readings):
+        readings["pressure/c"] += 20 * (step == 2)
+
+    run = trial(
+        tmp_path, written(tmp_path, text), 4, gauges=gauges, spoil=spoil, plant={"draw": evenly}
+    )
+    assert proofs(run) == [True, True, False, True]
+
+
+@pytest.mark.parametrize("seeds", grid(range(0, 40, 8), quick=[0]))
+def test_random_networks_are_proved_healthy(tmp_path, seeds):
+    runs = (random_trial(tmp_path, seed, 6, **ALONE) for seed in range(seeds, seeds + 8))
+    found = [proofs(run) for run in runs if run]
+    assert len(found) > 3
+    assert np.mean(found) > 0.95, found
+
+
+@pytest.mark.parametrize("uncertainty", [{}, SCATTER])
+@pytest.mark.parametrize("sensor", ["pressure/J13", "flow/P9"])
+def test_a_drift_is_followed_to_the_edge_of_the_promises_and_no_further(
+    tmp_path, sensor, uncertainty
+):
+    def spoil(step, readings):
+        readings[sensor] -= 0.02 * 1.7**step
+
+    gauges = {"level/Tank": 0.03, "status/Pump": None, "flow/Pump": 0.5, "flow/P24": 0.5}
+    gauges |= {"pressure/J6": 0.1, sensor: 0.1}
+    run = trial(tmp_path, TOWN, 16, gauges=gauges, spoil=spoil, uncertainty=uncertainty, **ALONE)
+    found = proofs(run)
+    unrefuted = [has_point(run.model, each) for each in run.frames]
+    assert (found[0], found[-1]) == (True, False)
+    assert sum(unrefuted) - sum(found) <= 1
+
+
+@pytest.mark.parametrize(
+    "rules", ["", LEVELS, NIGHT, "[CONTROLS]\nLINK U CLOSED IF NODE T ABOVE 4"]
+)
+@pytest.mark.parametrize("controls", ["possible", "strict"])
+def test_a_status_is_proved_wherever_the_controls_allow_it(tmp_path, rules, controls):
+    gauges = {"level/T": 0.05, "status/U": None}
+    inp = written(tmp_path, STATION + rules)
+    site = network_site(tmp_path, inp, gauges, controls=controls, **ALONE)
+    search = HealthSearch(site.models["net"]._plant)
+    for hour, level, status in np.ndindex(2, 4, 2):
+        readings = {"level/T": [0.5, 3, 4.03, 5.5][level], "status/U": status}
+        each = frame(site, (3 + 6 * hour) * 3600, readings)
+        is_proved = search.misfit(each, is_thorough=True) is None
+        assert is_proved == has_point(site.models["net"], each), (hour, readings)
+
+
+def town(run, *, alarms_only=False, **keys):
+    config = run.site.config
+    settings = config.models["town"].model_copy(update=ALONE | keys)
+    return build(settings, ModelContext("town", config.sensors, alarms_only=alarms_only))
+
+
+def alarms(results):
+    return [[(each.kind, each.subject) for each in result.findings] for result in results]
+
+
+FAULTS = {
+    "gauge": {"bias": ("docks", 4.0)},
+    "meter": {"bias": ("pump_flow", -15.0)},
+    "leak": {"leak": ("J12", 12.0)},
+}
+
+
+@pytest.mark.parametrize("fault", grid(FAULTS, quick=["gauge"]))
+def test_the_alarms_are_those_of_solving_every_step(tmp_path, fault):
+    run = town_trial(tmp_path, 16, since=2, until=11, **FAULTS[fault])
+    solved = [*map(town(run).step, run.frames)]
+    proved = [*map(town(run, prove_health=True, alarms_only=True).step, run.frames)]
+    assert [bool(each.findings) for each in solved] == [False] * 2 + [True] * 11 + [False] * 3
+    assert alarms(proved) == alarms(solved)
+    for quick, full in zip(proved[2:13], solved[2:13], strict=True):
+        assert set(quick.findings[0].suspects) >= set(full.findings[0].suspects)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_neither_a_restart_nor_what_is_published_changes_an_alarm(tmp_path, fault):
+    run = town_trial(tmp_path, 11, since=2, until=7, **FAULTS[fault])
+    results = [*map(town(run, prove_health=True).step, run.frames)]
+    assert run.misses(results) == []
+    assert run_with_restarts(town(run, prove_health=True), run.frames) == results
+    for keys in ({"alarms_only": True}, {"bounds": 6 * 3600}):
+        others = map(town(run, prove_health=True, **keys).step, run.frames)
+        assert [each.findings for each in others] == [each.findings for each in results]
+
+
+@pytest.mark.slow
+def test_a_lasting_fault_is_seldom_solved_and_clears_at_once(tmp_path, monkeypatch):
+    solves, step = [], Estimator.step
+    monkeypatch.setattr(Estimator, "step", lambda *each: solves.append(1) or step(*each))
+    run = town_trial(tmp_path, 260, since=20, until=220, bias=("docks", 6.0))
+    results = [*map(town(run, prove_health=True, alarms_only=True).step, run.frames)]
+    assert [k for k, each in enumerate(results) if each.findings] == list(range(20, 222))
+    assert len(solves) < 20
+
+
+def test_a_silent_suspect_does_not_clear_its_alarm(tmp_path):
+    run = town_trial(tmp_path, 12, since=1, until=4, bias=("docks", 6.0))
+    for each in run.frames[4:9]:
+        del each.readings["docks"]
+    proved = map(town(run, prove_health=True, alarms_only=True).step, run.frames)
+    assert alarms(proved) == [[]] + [[("sensor_fault", "docks")]] * 10 + [[]]
+
+
+def test_it_says_when_it_has_no_effect(tmp_path):
+    site = network_site(tmp_path, TOWN, {"level/Tank": 0.05}, prove_health=True)
+    assert "prove_health: it has no effect unless tank_balance is false" in " ".join(site.warnings)
