@@ -112,6 +112,8 @@ class BoundedModel(Model):
         self._frames: list[Frame] = []
         self._stages: dict[int, Stage] = {}
         """The stages are keyed by age, and rebuilt from the frames when they are asked for."""
+        self._is_untied = False
+        """Whether the present stage lacks its ties, and so is of no use to later steps."""
 
     @property
     def has_bounds(self) -> bool:
@@ -134,6 +136,12 @@ class BoundedModel(Model):
         `previous` is the frame one step earlier, or None at the start and after a gap.
         Measurements with infinite bounds are ignored.
         """
+
+    def untied_stage(
+        self, frame: Frame, previous: Frame
+    ) -> tuple[Stage, Callable[[Floats], bool]] | None:
+        """Return the arguments of `Estimator.step_untied`, where ties are costly and seldom bind."""
+        return None
 
     def step(self, frame: Frame) -> StepResult:
         return self.bounded_step(frame)
@@ -244,8 +252,15 @@ class BoundedModel(Model):
     def advance(self, frame: Frame) -> BoundsOutcome:
         reach = self._estimator.reach
         self._frames = [*self._frames[-1 - reach :], frame]
+        if self._is_untied:
+            del self._stages[0]
         self._stages = {age + 1: stage for age, stage in self._stages.items() if age < reach}
-        self._saved = None
+        self._saved, self._is_untied = None, False
+        follows = len(self._frames) > 1 and not frame.skipped
+        untied = self.untied_stage(frame, self._frames[-2]) if follows else None
+        if untied and (outcome := self._estimator.step_untied(*untied)):
+            self._stages[0], self._is_untied = untied[0], True
+            return outcome
         return self._estimator.step(
             self._tested_stage if self._cadence.period else self._stage_at, frame.skipped
         )
@@ -316,7 +331,7 @@ class BoundedModel(Model):
         return {"frames": frames, "estimator": self._estimator.save()}
 
     def restore(self, state: Plain) -> None:
-        self._frames, self._stages, self._saved = [], {}, None
+        self._frames, self._stages, self._saved, self._is_untied = [], {}, None, False
         self._unsolved = state.get("unsolved", 0)
         self._standing = tuple(
             Finding(kind, subject, message, tuple(suspects), *rest)
@@ -333,4 +348,4 @@ class BoundedModel(Model):
             self._referrals.restore(state["referrals"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_stages": {}}
+        return self.__dict__ | {"_stages": {}, "_is_untied": False}

@@ -5,6 +5,7 @@ starts again from the stages' own boxes and the recent readings, and while it la
 are carried are the hull over all remaining explanations. Only a spike spares what was learnt.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -76,16 +77,11 @@ class Estimator:
         return max(self._length, LONGEST_EXTENSION)
 
     def step(self, stage_at: StageAt, skipped: int = 0) -> BoundsOutcome:
-        steps, stage = 1 + skipped, stage_at(0)
-        self._step += steps
-        self._sensors |= stage.sensors()
+        self._begin(stage_at(0), steps := 1 + skipped)
         if skipped:
             self._forget(0)
             for episode in self._episodes:
                 episode.leave_one_out.clear()
-        prior = first_box(stage, self._recursion.carry, steps)
-        prior = prior[:, np.concatenate([stage.states, stage.parameters])]
-        self._priors = [*self._priors[-max(self._length, LONGEST) :], prior]
         if outcome := self._end_spike(stage_at, steps):
             return outcome
         outcome = self._advance(stage_at, steps, Budget.of(self._effort))
@@ -93,6 +89,33 @@ class Estimator:
             outcome = self._with_spike(outcome, stage_at, steps)
         self._usable = min(self._usable + 1, self.reach)
         return outcome
+
+    def step_untied(self, stage: Stage, is_slack: Callable[[Floats], bool]) -> BoundsOutcome | None:
+        """Take a healthy step by a stage without the rows that tie it to the step before.
+
+        `is_slack` says whether those rows would cut nothing off the solved box. If they might, or
+        if there is a fault, nothing changes and None is returned.
+        """
+        if self._episodes or self._spike:
+            return None
+        budget, box = Budget.of(self._effort), first_box(stage, self._recursion.carry)
+        try:
+            window = Window([stage], [box]).under(Causes()).solve(budget)
+        except Contradiction:
+            return None
+        if not is_slack(window.boxes[0]):
+            return None
+        self._begin(stage, 1)
+        self._recursion.keep(window, 0)
+        self._usable = min(self._usable + 1, self.reach)
+        return self._healthy(window.boxes[0], budget)
+
+    def _begin(self, stage: Stage, steps: int) -> None:
+        self._step += steps
+        self._sensors |= stage.sensors()
+        prior = first_box(stage, self._recursion.carry, steps)
+        prior = prior[:, np.concatenate([stage.states, stage.parameters])]
+        self._priors = [*self._priors[-max(self._length, LONGEST) :], prior]
 
     @property
     def faults(self) -> tuple[Causes, ...]:

@@ -24,7 +24,9 @@ from streamd.models.network.filter.observer import Observer
 from streamd.models.network.filter.outputs import Publisher, balance_names
 from streamd.models.network.filter.zones import zones_of
 from streamd.models.network.geography import Geography
+from streamd.models.network.health.balance import BalanceCheck
 from streamd.models.network.health.search import HealthSearch
+from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.inp.variables import matching
 from streamd.models.network.layout import map_of
 from streamd.models.network.leaks import operators
@@ -52,6 +54,9 @@ class NetworkModel(BoundedModel):
         is_proved = settings.prove_health and cadence.period is not None and not obstacles
         self.solve_seconds = network_solve_seconds(len(self._plant.start))
         self._health = HealthSearch(self._plant) if is_proved else None
+        self._balance = None
+        if _has_plain_balance(settings, compiler):
+            self._balance = BalanceCheck(self._plant, compiler.tanks, settings.step)
         referrals = Referrals(settings.step) if is_proved else None
         estimator = estimator_for(settings)
         super().__init__(context.name, compiler.outputs, estimator, cadence, referrals)
@@ -103,6 +108,15 @@ class NetworkModel(BoundedModel):
 
     def stage(self, frame: Frame, previous: Frame | None) -> Stage:
         return self._compiler.stage(frame, previous)
+
+    def untied_stage(
+        self, frame: Frame, previous: Frame
+    ) -> tuple[Stage, Callable[[Floats], bool]] | None:
+        if not (check := self._balance) or not all(map(check.reads_every_level, (previous, frame))):
+            return None
+        stage, tanks = self._compiler.stage(frame, None), len(self._plant.tanks)
+        earlier, present = stage.states[:tanks], stage.next_states[:tanks]
+        return stage, lambda box: check.is_slack(previous, frame, box[:, earlier], box[:, present])
 
     def misfit(self, frame: Frame, *, is_thorough: bool) -> Floats | None:
         assert self._health is not None
@@ -237,9 +251,22 @@ def _obstacles_to_proof(settings: NetworkSettings, compiler: Compiler) -> Iterat
         yield "unless tank_balance is false"
     if len(compiler.extent.resistances):
         yield "while a resistance is estimated"
-    least, most = plant.tolerances.emitter
-    if (least > 1).any() or (most < 1).any():
+    if not _allows_stated_emitters(plant):
         yield "with a range of emitter that leaves out the file's own value"
+
+
+def _has_plain_balance(settings: NetworkSettings, compiler: Compiler) -> bool:
+    """Whether nothing but the bounds on the tanks' inflows ties a step to the one before."""
+    plant = compiler.plant
+    is_bounded = settings.tank_balance and settings.tank_step == "bounded" and len(plant.tanks) > 0
+    is_plain = not len(compiler.extent.resistances) and _allows_stated_emitters(plant)
+    return is_bounded and is_plain and len(compiler.outputs) > 0
+
+
+def _allows_stated_emitters(plant: Plant) -> bool:
+    """The hydraulic solver knows no other."""
+    least, most = plant.tolerances.emitter
+    return bool((least <= 1).all() and (most >= 1).all())
 
 
 def _related(likely: Sequence[Finding], proven: Sequence[Finding]) -> tuple[Finding, ...]:

@@ -169,3 +169,42 @@ def test_a_silent_suspect_does_not_clear_its_alarm(tmp_path):
 def test_it_says_when_it_has_no_effect(tmp_path):
     site = network_site(tmp_path, TOWN, {"level/Tank": 0.05}, prove_health=True)
     assert "prove_health: it has no effect unless tank_balance is false" in " ".join(site.warnings)
+
+
+def widths(results):
+    values = (value for result in results for value in result.values.values())
+    return [each.upper - each.lower for each in values if each.lower is not None]
+
+
+def with_and_without_the_check(run):
+    """Return the results of both, and the steps at which the first left the tanks' balance out."""
+    checked, plain = town(run, tank_balance=True), town(run, tank_balance=True)
+    plain._balance = None
+    results, untied = zip(*((checked.step(f), checked._is_untied) for f in run.frames), strict=True)
+    return results, [*map(plain.step, run.frames)], np.flatnonzero(untied).tolist()
+
+
+def test_a_tank_balance_that_cuts_nothing_off_is_left_out_through_a_pump_switch(tmp_path):
+    run = town_trial(tmp_path, 7)
+    checked, plain, untied = with_and_without_the_check(run)
+    assert {truth["status/Pump"] for truth in run.truths} == {0, 1}
+    assert untied == [1, 2, 3, 4, 5, 6]
+    assert widths(checked) == pytest.approx(widths(plain), rel=0.01, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_tank_balance_that_narrows_or_refutes_a_level_is_kept(tmp_path, sign):
+    """With no pressures read, only the balance can see the level's gauge jump."""
+    outcomes = []
+    for bias in np.arange(0, 0.36, 0.03):
+        run = town_trial(tmp_path, 2, since=1, bias=("tank_level", sign * bias))
+        for sensor in ("works", "market", "mill", "docks", "orchard", "school"):
+            del run.frames[0].readings[sensor], run.frames[1].readings[sensor]
+        checked, plain, untied = with_and_without_the_check(run)
+        assert alarms(checked) == alarms(plain)
+        assert widths(checked) == pytest.approx(widths(plain), rel=0.01, abs=1e-3)
+        level = checked[1].values["level/Tank"]
+        is_narrowed = not checked[1].findings and level.upper - level.lower < 0.055
+        outcomes.append((bool(untied), is_narrowed, bool(checked[1].findings)))
+    assert np.any(outcomes, axis=0).all(), outcomes
