@@ -28,13 +28,27 @@ class HourlyNoise:
     spread: Floats
     """The variance of each row's readings within an hour, which matters when some are missing."""
 
-    def of(self, observer: Observer, count: int, samples: Floats | None = None) -> Noise:
-        """Return the noise of the mean of `count` steps, with so many samples in each row."""
+    def of(
+        self,
+        observer: Observer,
+        count: int,
+        samples: Floats | None = None,
+        scatter: Floats | float = 0.0,
+    ) -> Noise:
+        """Return the noise of the mean of `count` steps, with so many samples in each row.
+
+        A lost sample costs far more while the flows change fast, which the rows' `scatter` shows.
+        """
         steps, noise = steps_in_hour(observer), self.noise
         scale, rows = steps / count, noise.rows
         if samples is not None:
             seen = np.maximum(samples, 1.0)
-            rows = rows * steps / seen + self.spread * np.maximum(1 / seen - 1 / count, 0.0)
+            unrest = (scatter / np.maximum(self.spread, 1e-12))[(samples > 1) & (self.spread > 0)]
+            spread = np.maximum(
+                self.spread * np.sort(np.r_[unrest, 1.0])[len(unrest) // 2], scatter
+            )
+            spread = np.maximum(spread, self.spread)
+            rows = rows * steps / seen + spread * np.maximum(1 / seen - 1 / count, 0.0)
             # A tank's inflow comes from two levels, so its error falls with the time between them.
             tanks = slice(observer.instruments.gauged, None)
             rows[tanks] *= steps / seen[tanks]
@@ -64,7 +78,7 @@ class HourlyFilter:
     ) -> Update | None:
         """Return None if the hydraulics have no solution."""
         observer, groups = self._observer, self._observer.groups
-        noise = self.noise.of(observer, snapshot.count, snapshot.samples)
+        noise = self.noise.of(observer, snapshot.count, snapshot.samples, snapshot.scatter)
         mean = observer.usual_inputs * self._inputs[:groups].mean()
         beliefs = Beliefs(mean, self._covariance, noise, faults, self._inputs, shift)
         update = self._tracker.update(snapshot, beliefs)

@@ -27,12 +27,15 @@ class Snapshot:
     """Each gauged tank has the inflow that the change of its level implies, or NaN."""
     samples: Floats
     """Each row counts its readings, or the steps between its two levels."""
+    scatter: Floats | float = 0.0
+    """Each row's readings have this variance among themselves."""
 
 
 class Averager(Persistent):
     """Ends a snapshot with each `period`, and where a link switches or a tank fills."""
 
-    KEYS = "time last count totals samples key levels"
+    KEYS = "time last count totals samples key levels squares"
+    OPTIONAL = ("squares",)
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class Averager(Persistent):
         limits = plant.tank_limits[:, np.searchsorted(plant.tanks, instruments.tanks)]
         self._limits = (limits + np.array([[AT_LIMIT], [-AT_LIMIT]])).T.tolist()
         self._time = self._last = self._count = 0
-        self._totals, self._samples = np.zeros((2, len(instruments.gauges)))
+        self._totals, self._samples, self._squares = np.zeros((3, len(instruments.gauges)))
         self._key: list[bool | None] = [None] * (len(switches.movable) + len(instruments.tanks))
         self._levels = np.full((4, len(instruments.tanks)), np.nan)
         """The first level of each tank and its time in steps, and then the last."""
@@ -70,7 +73,8 @@ class Averager(Persistent):
         if not self._count:
             self._time = time
         seen = ~np.isnan(values)
-        self._totals += np.where(seen, values, 0.0)
+        self._totals += (read := np.where(seen, values, 0.0))
+        self._squares += read**2
         self._samples += seen
         self._key, self._last, self._count = key, time, self._count + 1
         for tank, level in enumerate(levels.tolist()):
@@ -88,8 +92,8 @@ class Averager(Persistent):
         return is_spoilt
 
     def _close(self) -> list[Snapshot]:
-        count, totals, samples = self._count, self._totals, self._samples
-        self._count, (self._totals, self._samples) = 0, np.zeros((2, len(totals)))
+        count, totals, samples, squares = self._count, self._totals, self._samples, self._squares
+        self._count, (self._totals, self._samples, self._squares) = 0, np.zeros((3, len(totals)))
         first, since, last, until = self._levels.copy()
         self._levels[:2] = last, until
         if not samples.any():
@@ -102,4 +106,6 @@ class Averager(Persistent):
         inflows = area * (last - first) / (steps * self._step / SECOND)
         values = totals / np.where(samples > 0, samples, np.nan)
         rows = np.concatenate([samples[: instruments.gauged], np.where(steps > 0, steps, 0.0)])
-        return [Snapshot(self._time, count, values, inflows, rows)]
+        scatter = np.fmax((squares - totals * values) / np.maximum(samples - 1, 1), 0.0)
+        scatter = np.concatenate([scatter[: instruments.gauged], np.zeros(len(inflows))])
+        return [Snapshot(self._time, count, values, inflows, rows, scatter)]

@@ -12,7 +12,7 @@ from streamd.core.errors import some
 from streamd.core.plain import Indices, Plain
 from streamd.core.text import rounded
 from streamd.core.timebase import SECOND, rfc3339
-from streamd.estimators.bounds.problem import LEAK
+from streamd.estimators.bounds.problem import LEAK, indices
 from streamd.models.network.filter.estimate import Known
 from streamd.models.network.inp.elements import Units
 from streamd.models.network.leaks.incidents import Incident, Outcome
@@ -97,7 +97,8 @@ class Diagnosis:
         plant, chance = self._causes.observer.plant, np.zeros(len(self._network.nodes))
         for ends in self._causes.ends[:, incident.suspects]:
             np.add.at(chance, ends, incident.chances)
-        pipes = np.intersect1d(plant.links_of(junction)[0], plant.pipes)
+        links = plant.links_of(junction)[0].tolist()
+        pipes = indices([k for k in links if self._network.links[k].kind == "pipe"])
         return (
             int(pipes[(chance[plant.start[pipes]] + chance[plant.end[pipes]]).argmax()])
             if len(pipes)

@@ -26,6 +26,10 @@ class DeadGauges(Persistent):
         self._last, self._steps, self.since = np.zeros((3, count))
         """Each gauge has its reading, and for how many steps and since when it has been that."""
         self.frozen: Mask = np.zeros(count, bool)
+        meters, statuses = self._instruments.of("flow"), self._instruments.of("status")
+        pairs = [(meters[link], statuses[link]) for link in meters.keys() & statuses.keys()]
+        self._switched = np.array(pairs, int).reshape(-1, 2).T
+        """These meters are on links that have these statuses."""
         self._is_pressed = ~self._instruments.at_nil(
             np.resize(usual, len(self._instruments.gauges)), 4
         )[:count]
@@ -46,6 +50,9 @@ class DeadGauges(Persistent):
         read = np.where(at_nil, np.nan if is_dry else np.inf, values[:count])
         moved = (read != self._last) & ~np.isnan(read)
         self._steps = np.where(moved, 0, self._steps) + ~np.isnan(read)
+        # The meter of a link that is shut has no reason to move.
+        meters, statuses = self._switched
+        self._steps[meters[(values[statuses] == 0) & instruments.at_rest(values)[meters]]] = 0
         self._last = np.where(moved, read, self._last)
         self.since = np.where(moved, time, self.since)
         self.frozen = self.frozen & ~moved

@@ -68,8 +68,12 @@ class Incident:
     chances: list[float] = field(default_factory=list)
     confidence: float = 0.0
     """This is the probability that the kind is right, and a search from `location` finds it."""
+    evidence: float = 0.0
+    """It was last placed with these log odds."""
     repaired: float = 0.0
     """An operator last reported its repair then."""
+    unrest: float = 0.5
+    """The error of its signature varies from hour to hour by this share of its variance."""
 
     @classmethod
     def standing(
@@ -120,6 +124,7 @@ class Incident:
             self.chances = chances[region[:_MOST_SUSPECTS]].tolist()
         self.cause, self.signature, self.sigma = verdict.cause, verdict.signature, verdict.sigma
         self.location, self.confidence = location, covered * verdict.certainty
+        self.evidence = verdict.evidence
 
     def importance(self, causes: Causes) -> float:
         """Return its size beyond what is accepted, in multiples of the least that matters."""

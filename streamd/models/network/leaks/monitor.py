@@ -108,6 +108,7 @@ class Monitor:
         self._is_watched = causes.is_watched[observer.instruments.places]
         self._parts: list[Part] = []
         self._against: list[int] = []
+        self._is_restless = False
         self._saved: Plain = None
 
     def step(self, time: Micros, values: Floats) -> bool:
@@ -228,18 +229,43 @@ class Monitor:
         tracker.add_hour(hour, float(shares.sum()), r, weight, z)
         tracker.residuals.aside[-1] = self.unexplained.stands
         older = [p for p in self.points[: 1 - self._day] if p["time"] // self.period % 7 == 0]
-        self.points = [*older[-12:], *self.points[1 - self._day :], point]
+        self.points = [*older[-13:], *self.points[1 - self._day :], point]
+        against = [link for each in parts for link in each.against]
         if self.is_scanning and tracker.residuals.hours.sum() > self._day / 2:
-            self._judge([link for each in parts for link in each.against])
+            was_restless, self._is_restless = self._is_restless, bool(against) or self._has_moved()
+            if was_restless or self._is_restless or self._is_due():
+                self._judge(against)
         return True
+
+    def _has_moved(self) -> bool:
+        """A quick look at the last hours. It is far more ready than the tracker is."""
+        residuals, signatures = self.tracker.residuals, self._signatures(math.inf, None)
+        changes = (self.spread.newest_change(residuals, k, signatures.free) for k in (2, 6))
+        return any(each.most_odds(signatures.sample) > 0.4 * self._penalty(1) for each in changes)
+
+    def _is_due(self) -> bool:
+        """The tracker runs four times a day, and in each hour while anything is unsettled."""
+        now, incidents = self.tracker.residuals.end[-1], self.tracker.incidents
+        return bool(
+            (now - 1) % (self._day // 4) == 0
+            or self.unexplained.hours
+            or np.isinf(self.visible).all()
+            or any(
+                now - each.changed <= self._day or each.state == "repaired" for each in incidents
+            )
+        )
 
     def _signatures(self, age: float, faults: Faults | None) -> MeanSignatures:
         """Return the mean signatures of the last hours, or of the last days if `age` is more."""
-        points = [p for p in self.points if p["time"] // self.period % 7 == 0] or self.points[:1]
         if age < self._day:
             points = self.points[-round(max(age, 1)) :]
-            points = points[:: -math.ceil(len(points) / 4)]
-        return self.signatures.over(points, faults)
+            return self.signatures.over(points[:: -math.ceil(len(points) / 4)], faults)
+        # These change once a day, as each new set of points costs much.
+        hours = [p["time"] // self.period for p in self.points]
+        today = hours[-1] - hours[-1] % self._day
+        spaced = [(k, p) for k, p in zip(hours, self.points, strict=True) if k % 7 == 0]
+        points = [p for k, p in spaced if k < today][-12:] or [p for _, p in spaced]
+        return self.signatures.over(points or self.points[:1], faults)
 
     def _penalty(self, hours: float) -> float:
         """Return the log odds that a change of some age needs. Tests so far apart are unrelated."""
@@ -280,7 +306,7 @@ class Monitor:
         tracker, ages, now = self.tracker, _HOURS, self.tracker.residuals.end[-1]
         before = [(each, each.size) for each in tracker.incidents]
         window, fit = self._scan(
-            ages, 1, [(age, age) for age in ages[1:-1] if age <= 3 or now % 3 == 0]
+            ages, 1, [(age, age) for age in ages[1:-1] if age <= 6 or now % 3 == 1]
         )
         changed = [each.cause for each in tracker.incidents if (each, each.size) not in before]
         doubted = [
@@ -299,7 +325,7 @@ class Monitor:
                 and now - each.found > NEW_NORMAL_DAYS * self._day
             ):
                 tracker.apply(each, "accept")
-        if now % 6 == 0 or np.isinf(self.visible).all():
+        if now % 6 == 1 or np.isinf(self.visible).all():
             self._measure_sight(window, fit)
 
     def _check_fit(self, window: Window, fit: Fit, against: list[int]) -> list[int]:
@@ -414,6 +440,7 @@ class Monitor:
             "followed": self._followed,
             "parts": [each.save() for each in self._parts],
             "against": self._against,
+            "restless": self._is_restless,
         }
         return self._saved | {"averager": self._averager.save(), "gauges": self.gauges.save()}
 
@@ -428,5 +455,6 @@ class Monitor:
         self.tracker.incidents = [Incident.restore(each) for each in state["incidents"]]
         self.points, self.visible = list(state["points"]), unpack(state["visible"])
         self._followed, self._against = state["followed"], state["against"]
+        self._is_restless = state["restless"]
         self._parts, self._saved = [Part.restore(each) for each in state["parts"]], None
         self.signatures.clear()

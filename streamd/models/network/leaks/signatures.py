@@ -31,13 +31,15 @@ _OWN_ERROR = {"leak": 0.03, "bias": 0.02, "link": 0.12}
 
 
 class Signatures:
-    """These hold at one operating point. Rows that had no reading are zero."""
+    """These hold at one operating point. Rows that it cuts off are zero."""
 
     def __init__(self, causes: Causes, saved: Plain, faults: Faults | None = None) -> None:
         observer, point = causes.observer, restore_point(saved)
-        point = replace(point, faults=faults) if faults else point
-        self.model = model = Linearised(observer, point, observer.expected(point.time, point.count))
         noise, P = causes.noise.of(observer, point.count), free_covariance(observer, causes.free)
+        # A gauge that was silent then may read now.
+        rows = np.where(np.isfinite(point.row_variance), point.row_variance, noise.rows)
+        point = replace(point, faults=faults or point.faults, row_variance=rows)
+        self.model = model = Linearised(observer, point, observer.expected(point.time, point.count))
         update = Update(model, Prior(point.inputs, P, point.heads, noise), model.predicted)
         self.used = update.used & model.solution.converged
         self.projection = projection = np.nan_to_num(update.inverse @ update.C0 * self.used)

@@ -10,13 +10,14 @@ terms before it. With few samples some eigenvalues stand out by chance, and thos
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from streamd.core.persistent import Persistent
 from streamd.core.plain import Floats, Mask, Plain
 from streamd.estimators.detection import precision
+from streamd.models.network.leaks.evidence import Change
 from streamd.models.network.leaks.residuals import Residuals
 
 MEMORY_HOURS, MEMORY_DAYS = 5.0, 8.0
@@ -38,9 +39,10 @@ def gauss_markov(start: Floats, length: Floats, memory: float) -> Floats:
     return np.asarray(K)
 
 
-def _contrast(length: float, memory: float) -> float:
-    K = gauss_markov(np.array([0.0, length]), np.full(2, length), memory)
-    return float(2 * (K[0, 0] - K[0, 1]))
+@cache
+def _contrast(before: float, after: float, memory: float) -> float:
+    K = gauss_markov(np.array([0.0, before]), np.array([before, after]), memory)
+    return float(K[0, 0] + K[1, 1] - 2 * K[0, 1])
 
 
 class Spread(Persistent):
@@ -51,6 +53,10 @@ class Spread(Persistent):
         self._prior, self._day, self._lengths = prior, day, (1, max(day // 6, 2), day)
         self.zz, self.zr = np.zeros((covariates, covariates)), np.zeros((covariates, len(prior)))
         self.contrasts = np.array([2 * prior / length for length in self._lengths])
+        own = np.linalg.inv(prior).diagonal() ** -0.5
+        modes = np.linalg.eigh(prior / np.outer(own, own))[1] * own[:, None]
+        self._modes = modes[:, -math.ceil(len(prior) / 3) :]
+        """The rows move together in these ways, with the demands and the boundaries."""
         self.days = np.zeros(3)
         """Each contrast has been learnt from so many days."""
         self.by_hour = np.ones(day)
@@ -70,18 +76,39 @@ class Spread(Persistent):
     def covariances(self) -> tuple[Floats, Floats, Floats]:
         """Return those of the white noise, and of the two processes."""
         _, hours, day = self._lengths
-        doubt = 1 + 4 / (1 + self.days[0])
+        # The inverse of a sample covariance is too large, by a share that goes with rows / samples.
+        doubt = 1 + len(self._prior) / 10 / (1 + self.days[0])
         white = doubt * (0.45 * self.contrasts[0] + 0.1 * self._prior)
         samples = np.minimum(self.days, _LEARNING_DAYS * np.array([1, 1, 3])) * [
             day,
             day / hours,
             1,
         ]
-        short = _excess(self.contrasts[1], 2 * white / hours, samples[1])
-        short /= _contrast(hours, MEMORY_HOURS)
-        expected = 2 * white / day + _contrast(day, MEMORY_HOURS) * short
-        slow = _excess(self.contrasts[2], expected, samples[2]) / _contrast(day, MEMORY_DAYS * day)
-        return white, short, slow
+        short = _excess(self.contrasts[1], 2 * white / hours, samples[1], self._modes)
+        short /= _contrast(hours, hours, MEMORY_HOURS)
+        expected = 2 * white / day + _contrast(day, day, MEMORY_HOURS) * short
+        slow = _excess(self.contrasts[2], expected, samples[2], self._modes)
+        return white, short, slow / _contrast(day, day, MEMORY_DAYS * day)
+
+    def _expected(self, before: int, after: int) -> Floats:
+        """Return the covariance of a contrast. Few samples alone would give it too low a rank."""
+        white, short, slow = self.covariances
+        memories = MEMORY_HOURS, MEMORY_DAYS * self._day
+        shares = [_contrast(before, after, memory) for memory in memories]
+        return (1 / before + 1 / after) * white + shares[0] * short + shares[1] * slow
+
+    def newest_change(self, residuals: Residuals, hours: int, free: Floats) -> Change:
+        """Return the mean of the last hours less that of three times as many before them.
+
+        `free` is a root of the covariance of what the filter leaves free.
+        """
+        recent = residuals.since(-4 * hours)
+        sides = np.equal.outer([False, True], np.arange(-len(recent.r), 0) >= -hours)
+        weights = sides @ recent.weight
+        before, after = sides @ (recent.weight * (recent.r - recent.z @ self.B)) / (weights + 1e-9)
+        given = weights.min(axis=0) > hours / 4
+        N = precision(self._expected(3 * hours, hours) + free.T @ free, given)
+        return Change(N @ (after - before), N, float(given.sum()))
 
     def learn(self, residuals: Residuals, first: float) -> None:
         """Take the day of hourly residuals that begins at `first`."""
@@ -115,7 +142,7 @@ class Spread(Persistent):
         given: Mask = ~np.isnan(contrasts)
         if not (places := np.flatnonzero(given.any(axis=1))).size:
             return
-        C = self.contrasts[k] + 0.02 * self._prior / self._lengths[k]
+        C = self._expected(self._lengths[k], self._lengths[k])
         P = precision(C, given := given[places])
         pulls = np.einsum("tij,tj->ti", P, c := np.nan_to_num(contrasts[places]))
         misfits = (pulls * c).sum(axis=1) / given.sum(axis=1)
@@ -151,12 +178,22 @@ class Spread(Persistent):
         self._forget_derived()
 
 
-def _excess(seen: Floats, expected: Floats, samples: float) -> Floats:
-    """Return what a sample covariance has beyond the expected one, and no less than a floor."""
+def _excess(seen: Floats, expected: Floats, samples: float, modes: Floats) -> Floats:
+    """Return what a sample covariance has beyond the expected one, and no less than a floor.
+
+    What lasts is mostly demand, so it is sought among the `modes` first. They are few, so little
+    of what shows there is chance.
+    """
     root = np.linalg.cholesky(expected)
+    whitened = np.linalg.solve(root, np.linalg.solve(root, seen).T)
+    basis = np.linalg.qr(np.linalg.solve(root, modes))[0]
+    sizes, axes = np.linalg.eigh(basis.T @ whitened @ basis)
+    axes = root @ basis @ axes
+    among = (axes * np.maximum(sizes - 1 - math.sqrt(len(sizes) / (samples + 1)) / 2, 0.0)) @ axes.T
+    root = np.linalg.cholesky(expected + among)
     whitened = np.linalg.solve(root, np.linalg.solve(root, seen).T)
     sizes, axes = np.linalg.eigh((whitened + whitened.T) / 2)
     bulk = max(float(np.minimum(sizes, 4 * max(np.median(sizes), 1.0)).mean()), 1.0)
     spikes = np.maximum(sizes - bulk * (1 + math.sqrt(len(sizes) / (samples + 1))), 0.0)
     axes = root @ axes
-    return np.asarray((axes * (spikes + bulk - 1 + _LEAST_WANDER)) @ axes.T)
+    return np.asarray(among + (axes * (spikes + bulk - 1 + _LEAST_WANDER)) @ axes.T)

@@ -33,6 +33,8 @@ _GONE = 0.3
 """A fault has ended below this share of its peak. A change must show by this share throughout."""
 _ROUGHLY = 0.1
 """A signature is right to this share for single hours."""
+_WORSE = 0.8
+"""A leak keeps its place against one found on less than this share of the evidence."""
 _SUDDEN = 3
 """A change that shows within so many hours is a sudden one."""
 _DRIFT = 0.01
@@ -110,12 +112,23 @@ class Tracker:
         fit = self._fit(scan) if due else fit
         if self._change(scan, fit):
             fit = self._fit(scan)
+        if scan.window.ages[0] == 1:
+            self._learn_unrest(scan, fit)
         for each in [each for each in self.incidents if each.size and scan.follows(each)]:
             self._follow(scan, fit, each)
         # Hours with no readings cannot revise what was lost in them.
         for each, lost in counted:
             each.earlier += lost - self.lost(each, unread)
         return fit
+
+    def _learn_unrest(self, scan: Scan, fit: Fit) -> None:
+        """The newest hour's score along each signature should have a variance of one."""
+        newest = np.eye(len(scan.window.middles))[:, -1:]
+        for each in (each for each in self.incidents if each.size):
+            score, information = fit.along(newest, self._own(scan, each)[1])
+            if information.item() * each.size**2 > 1:
+                square = min(score.item() ** 2 / information.item(), 6.0)
+                each.unrest = min(max(each.unrest * (1 + (square - 1) / 6), 0.1), 4.0)
 
     def _follow(self, scan: Scan, fit: Fit, incident: Incident) -> None:
         window, (signatures, f) = scan.window, self._own(scan, incident)
@@ -184,8 +197,11 @@ class Tracker:
                 V = self._error(signatures, each, float(np.abs(each.course).max()))
                 change = course - course[0]
                 # The daily shape has learnt a part of that error, and forgets it slowly.
-                felt = np.maximum(np.abs(course), abs(fading @ each.course))
-                K = np.outer(change, change) + np.outer(felt, felt) * scan.window.passing
+                felt = np.hypot(course - fading @ each.course, course / 2)
+                K = (
+                    np.outer(change, change)
+                    + each.unrest * np.outer(felt, felt) * scan.window.passing
+                )
                 terms += [(A @ A.T, np.outer(f, f)), (K, V @ V.T)]
                 if each.size and scan.follows(each):
                     more = more + np.outer(change, f)
@@ -247,8 +263,10 @@ class Tracker:
         known = [moves[int(np.argmax([each[0] for each in moves] - np.log(ages)))]] if held else []
         new = verdict.evidence, verdict.size, verdict.signature, None
         evidence, size, f, incident = max([new, *known], key=lambda each: each[0])
-        if incident is None and size < 0 and (repaired := self._repaired(change, verdict, moves)):
-            incident = repaired
+        if incident is None and size < 0:
+            incident = self._repaired(change, verdict, moves)
+        if incident is None and self.causes.kind(verdict.cause) == "bias":
+            incident = next((each for each in held if each.cause == verdict.cause), None)
         # Both the newest span and those before it must show the change, or it is a spike.
         course = scan.window.mean(rise)
         newest = course * (np.arange(len(course)) == len(course) - 1)
@@ -359,6 +377,8 @@ class Tracker:
         is_doubtful = verdict.evidence > 0 and verdict.certainty < 1 - _RISK
         if is_other and is_doubtful and incident.state == "confirmed":
             return  # An alarm is not withdrawn for a cause that is hardly likelier.
+        if kind == "leak" and not is_other and 0 < verdict.evidence < _WORSE * incident.evidence:
+            return
         self.residuals.r = self.residuals.r + np.outer(incident.course, f)
         if verdict.evidence < 0 or is_other:
             self.apply(incident, "withdraw")

@@ -56,10 +56,14 @@ class Window:
         z, size = spans_.z - spans_.z.mean(axis=0), len(spans_.start)
         K = gauss_markov(spans_.start, spans_.length, MEMORY_DAYS * day)
         middle = (spans_.start + spans_.length / 2 - spans_.start[0]) / (MEMORY_DAYS * day)
+        # A real network is adjusted now and then, and in a gap there is no onset to show which.
+        gaps = np.r_[0, residuals.start[1:] - residuals.end[:-1]][self._first :]
+        unseen = W @ np.cumsum(np.minimum(gaps / (30 * day), 1.0))
         self._terms: list[Term] = [
             (np.diag(W @ factors / spans_.hours) + z @ spread.by_covariates @ z.T, white),
             (gauss_markov(spans_.start, spans_.length, MEMORY_HOURS), short),
             (K + np.minimum.outer(middle, middle) / 4, slow),
+            (np.minimum.outer(unseen, unseen), 4 * (white + short)),
             (np.ones((size, size)), 1e4 * np.diag(white.diagonal())),
             (np.eye(size), signatures.free.T @ signatures.free),
         ]
@@ -67,6 +71,7 @@ class Window:
         self.passing = self._terms[1][0] + z @ z.T / 2
         """This is the covariance in time of an error that follows the flows."""
         self._aside, self.noise = aside, white.diagonal()
+        self._lasting = (short + slow).diagonal()
         self._free = int((np.abs(signatures.free).max(axis=1) > 0).sum())
 
     def _means(self) -> tuple[Residuals, Floats]:
@@ -93,7 +98,10 @@ class Window:
         # A row that has fewer readings than the others is noisier, and one with none says nothing.
         fewer = np.maximum(1 / np.maximum(spans.weight, 1e-8) - 1 / spans.hours[:, None], 0.0)
         covariance.flat[:: count * rows + 1] *= 1 + 1e-11
-        covariance.flat[:: count * rows + 1] += (fewer * self.noise).ravel()
+        # Its mean is also of other hours than theirs, so it differs in what lasts too.
+        lacking = (1 - spans.weight / spans.hours[:, None]) ** 2 * (spans.length[:, None] > 1)
+        extra = fewer * self.noise + lacking * self._lasting
+        covariance.flat[:: count * rows + 1] += extra.ravel()
         freedom = np.maximum((spans.weight > 0).sum(axis=1) - self._free, 1)
         return Fit(covariance, spans.r + more, freedom)
 
