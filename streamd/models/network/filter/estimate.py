@@ -35,6 +35,9 @@ from streamd.models.network.hydraulics.laws import REACH
 
 _MEMORY = WEEK_SECONDS
 _TOWN_DRIFT, _GROUP_DRIFT = 0.15, 0.08
+_UNSEEN_MISTAKES = 1.2
+"""Pipes that are shut and customers that no gauge shows give the flows' errors long tails. With
+this factor on a fitted sigma, two sigma hold about 95% of them."""
 _CORRECTION_GAIN, _MOST_CORRECTION = 0.1, 400.0
 
 
@@ -191,6 +194,7 @@ class NetworkFilter(Persistent):
         head, flow = solution.tangent.forward(demand, heads, theta)
         head[:, 0] += solution.head
         flow[:, 0] += solution.flow
+        flow[:, 1:] *= _UNSEEN_MISTAKES if self._is_fitted else 1.0
         for shut in np.flatnonzero(solution.flow == 0).tolist():
             flow[shut, np.abs(flow[shut]) <= 1e-5] = 0.0
         for valve in point.two_way:

@@ -33,8 +33,8 @@ _GONE = 0.3
 """A fault has ended below this share of its peak. A change must show by this share throughout."""
 _ROUGHLY = 0.1
 """A signature is right to this share for single hours."""
-_WORSE = 0.8
-"""A leak keeps its place against one found on less than this share of the evidence."""
+_ALIKE = 0.8
+"""Two signatures are alike at this cosine, and two placings at this ratio of their evidence."""
 _SUDDEN = 3
 """A change that shows within so many hours is a sudden one."""
 _DRIFT = 0.01
@@ -108,7 +108,8 @@ class Tracker:
         if due and scan.window.ages[0] == 1 and fit.surprise() > scan.penalty(1):
             due = [each for each in due if now - each.began <= _SUDDEN]
         for incident in due:
-            self._place(scan, incident)
+            if incident.size:
+                self._place(scan, incident)
         fit = self._fit(scan) if due else fit
         if self._change(scan, fit):
             fit = self._fit(scan)
@@ -262,9 +263,9 @@ class Tracker:
         ages = self.residuals.end[-1] + _SUDDEN - np.array([each.began for each in held])
         known = [moves[int(np.argmax([each[0] for each in moves] - np.log(ages)))]] if held else []
         new = verdict.evidence, verdict.size, verdict.signature, None
-        evidence, size, f, incident = max([new, *known], key=lambda each: each[0])
-        if incident is None and size < 0:
-            incident = self._repaired(change, verdict, moves)
+        best = max([new, *known], key=lambda each: each[0])
+        repair = self._repaired(change, verdict, signatures, None) if best is new else None
+        evidence, size, f, incident = repair or best
         if incident is None and self.causes.kind(verdict.cause) == "bias":
             incident = next((each for each in held if each.cause == verdict.cause), None)
         # Both the newest span and those before it must show the change, or it is a spike.
@@ -297,15 +298,23 @@ class Tracker:
         )
         return True
 
-    def _repaired(self, change: Change, verdict: Verdict, known: list[Move]) -> Incident | None:
-        """Return the known leak, if any, whose repair would look much like a lessening outflow."""
-        f, alike = verdict.signature, []
-        for _, _, own, each in known if self.causes.kind(verdict.cause) == "leak" else ():
-            if each and self.causes.kind(each.cause) == "leak" and each.size > -verdict.size / 2:
-                lengths = math.sqrt(f @ change.N @ f * (own @ change.N @ own) + 1e-300)
-                if (likeness := float(f @ change.N @ own) / lengths) > 0.8:
-                    # Of neighbours, it is the one whose size is that of the change.
-                    alike.append((likeness - abs(1 + verdict.size / each.size) / 4, each))
+    def _repaired(
+        self, change: Change, verdict: Verdict, signatures: MeanSignatures, but: Incident | None
+    ) -> Move | None:
+        """Return the end of a known fault that would look much like a new cause, if there is one.
+
+        A rough signature can lose to another cause, but a match in size too is hardly chance.
+        """
+        effect, alike = verdict.size * verdict.signature, []
+        for each in (each for each in self.incidents if each.size and each is not but):
+            whole = -each.size * (f := self._signature(signatures, each))
+            both, own = float(effect @ change.N @ whole), float(whole @ change.N @ whole) + 1e-300
+            likeness = both / math.sqrt(own * float(effect @ change.N @ effect) + 1e-300)
+            is_less = verdict.size < 0 and self.causes.kind(verdict.cause) == "leak"
+            if likeness > _ALIKE and _GONE * (not is_less) * 2 < both / own < 2 - (not is_less) / 2:
+                size = -each.size * (1.0 if both / own > 1 - _GONE else both / own)
+                # Of neighbours, it is the one whose size is that of the change.
+                alike.append((likeness - abs(1 - both / own) / 4, (verdict.evidence, size, f, each)))
         return max(alike, key=lambda pair: pair[0])[1] if alike else None
 
     def _resized(self, change: Change, signatures: MeanSignatures, incident: Incident) -> Move:
@@ -367,6 +376,13 @@ class Tracker:
                 return
         if not is_in_view:
             return
+        if not course[0] and (repair := self._repaired(change, verdict, signatures, incident)):
+            _, size, own, other = repair
+            if other and other.began < incident.began and not other.size + size:
+                ended = other.course * (incident.course == 0)
+                self._drop(incident, f)
+                self._revise(other, ended, own, signatures)
+                return
         if kind == "link" and verdict.cause == incident.cause and verdict.evidence > 0:
             # The hydraulics give its size better than a slope does.
             incident.place(replace(verdict, signature=incident.signature), causes)
@@ -377,14 +393,14 @@ class Tracker:
         is_doubtful = verdict.evidence > 0 and verdict.certainty < 1 - _RISK
         if is_other and is_doubtful and incident.state == "confirmed":
             return  # An alarm is not withdrawn for a cause that is hardly likelier.
-        if kind == "leak" and not is_other and 0 < verdict.evidence < _WORSE * incident.evidence:
+        if kind == "leak" and not is_other and 0 < verdict.evidence < _ALIKE * incident.evidence:
+            return
+        if verdict.evidence < 0:
+            self._drop(incident, f)
             return
         self.residuals.r = self.residuals.r + np.outer(incident.course, f)
-        if verdict.evidence < 0 or is_other:
+        if is_other:
             self.apply(incident, "withdraw")
-        if verdict.evidence < 0:
-            self.incidents.remove(incident)
-            return
         scaled, former = incident.course * verdict.size / gained, incident.cause
         incident.course = 0 * scaled
         incident.place(verdict, causes)
@@ -393,6 +409,11 @@ class Tracker:
         elif verdict.cause != former:
             f = signatures.secant(others, verdict.cause, float(scaled[-1]))
         self._revise(incident, scaled, f, signatures)
+
+    def _drop(self, incident: Incident, f: Floats) -> None:
+        self.residuals.r = self.residuals.r + np.outer(incident.course, f)
+        self.apply(incident, "withdraw")
+        self.incidents.remove(incident)
 
     def _split(
         self, old: Incident, kept: float, verdict: Verdict, f: Floats, signatures: MeanSignatures
