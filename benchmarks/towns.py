@@ -72,6 +72,17 @@ def other(name, pressures):
     return case
 
 
+def recovery(name, has_mishaps):
+    """Three bursts and a bias, with or without an awkward event before each burst."""
+
+    def case(data, seed):
+        inp, sensors, *_ = ctown(data, seed) if name == "ctown" else other(name, 25)(data, seed)
+        faults, mishaps, radius = cases.with_mishaps(inp, sensors, NEW_YEAR + HISTORY, seed, 0.04)
+        return inp, sensors, faults + mishaps * has_mishaps, NEW_YEAR, 95, radius
+
+    return case
+
+
 CASES = {
     "ltown": lambda data, _: ltown(data, read_rows(data / "towns/ltown-events.csv")),
     "healthy": lambda data, _: ltown(data, []),
@@ -86,6 +97,11 @@ CASES = {
     "bwsn": other("BWSN_Network_1", 12),
     "kl": other("KL", 25),
     "ky2": other("ky2", 25),
+    **{
+        f"{name}-{kind}": recovery(name, kind == "mishaps")
+        for name in ("ctown", "ky2")
+        for kind in ("mishaps", "spared")
+    },
     "accuracy": lambda data, _: ltown(data, [], days=42),
     "ctown-accuracy": lambda data, seed: (*ctown(data, seed)[:2], [], NEW_YEAR, 42, 500),
 }

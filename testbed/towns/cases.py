@@ -53,6 +53,43 @@ def in_turn(inp, sensors, start, seed, share=0.04):
     return events, max(round(3 * np.median(lengths), -2), 500)
 
 
+def with_mishaps(inp, sensors, start, seed, share):
+    """Return the faults of `in_turn`, less one burst, and the awkward events to come before each.
+
+    Those are a burst at a gauge's own junction, one at an inlet, and a pipe that is shut for good.
+    """
+    (*bursts, bias), radius = in_turn(inp, sensors, start, seed, share)
+    rng, town = np.random.default_rng([seed, 6]), Town(inp, np.random.default_rng(0))
+    links = range(1, len(town.links) + 1)
+    ends = np.array([en.getlinknodes(town.p, k) for k in links]) - 1
+    is_pipe = np.array([en.getlinktype(town.p, k) == en.PIPE for k in links])
+    is_pump = np.array([en.getlinktype(town.p, k) == en.PUMP for k in links])
+    degree = np.bincount(ends.ravel())
+    gauged = [each["id"] for each in sensors if each["kind"] == "pressure"]
+    inlets = [town.nodes[k] for k in ends[is_pump, 1] if k < town.junctions]
+
+    def is_on_a_loop(pipe):
+        others = ends[is_pipe & (np.arange(len(ends)) != pipe)].T
+        graph = sparse.coo_array(
+            (np.ones(others.shape[1]), tuple(others)), shape=(len(degree),) * 2
+        )
+        return len(set(connected_components(graph, directed=False)[1][ends[pipe]])) == 1
+
+    shut = next(filter(is_on_a_loop, rng.permutation(np.flatnonzero(is_pipe))))
+    kinds = ("leak", rng.choice(gauged)), ("leak", inlets[0]), ("closed", town.links[shut])
+    faults, mishaps = [], []
+    for k, fault in enumerate([*bursts[:3], bias]):
+        first = start + timedelta(days=3.375 + 18 * k - 9 * (k == 3))
+        if k < len(kinds):
+            days = 7 if kinds[k][0] == "leak" else 999
+            mishaps.append(event(*kinds[k], bursts[0]["size"], first, first + timedelta(days=days)))
+        first += timedelta(days=9)
+        faults.append(
+            event(fault["kind"], fault["element"], fault["size"], first, first + timedelta(days=7))
+        )
+    return faults, mishaps, radius
+
+
 def event(kind, element, size, start, end, peak=None):
     times = {"start": start, "peak": peak or start, "end": end}
     return {"kind": kind, "element": element, "size": size} | {

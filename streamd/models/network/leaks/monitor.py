@@ -32,7 +32,7 @@ from streamd.models.network.leaks.window import Fit, Window
 YEARS_TO_FALSE_ALARM = 30
 """Were the noise just as it was learnt, each window would raise one false alarm in this time."""
 CONTROL_MARGIN = 0.15
-"""A tank must be so many metres past a control's level for its link to be in the wrong."""
+"""A tank is surely past a control's level, or above its floor, by so many metres."""
 NEW_NORMAL_DAYS = 7
 """A changed link, or a misfit that nothing explains, is accepted after this long."""
 _HOURS = np.array([1, 2, 3, 6, 12, 24, 24 * HOURLY_DAYS])
@@ -143,9 +143,9 @@ class Monitor:
         if (update := self._filter.update(snapshot, faults, level)) is None:
             return
         # No steady state says how an empty tank that is still drawn on shares out its inflow.
-        if -1 in update.model.point.limits.values() and update.misfit > chi_square_limit(
-            update.used.sum(), 0.01
-        ):
+        floors = self._observer.plant.tank_limits[0]
+        may_be_empty = (update.prior.heads[: len(floors)] < floors + CONTROL_MARGIN).any()
+        if may_be_empty and update.misfit > chi_square_limit(update.used.sum(), 0.01):
             return
         point, noise = update.model.point, self.causes.noise.of(self._observer, snapshot.count)
         r = np.where(self._is_watched, update.residual, np.nan)

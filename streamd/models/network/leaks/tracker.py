@@ -314,7 +314,9 @@ class Tracker:
             if likeness > _ALIKE and _GONE * (not is_less) * 2 < both / own < 2 - (not is_less) / 2:
                 size = -each.size * (1.0 if both / own > 1 - _GONE else both / own)
                 # Of neighbours, it is the one whose size is that of the change.
-                alike.append((likeness - abs(1 - both / own) / 4, (verdict.evidence, size, f, each)))
+                alike.append(
+                    (likeness - abs(1 - both / own) / 4, (verdict.evidence, size, f, each))
+                )
         return max(alike, key=lambda pair: pair[0])[1] if alike else None
 
     def _resized(self, change: Change, signatures: MeanSignatures, incident: Incident) -> Move:
@@ -393,10 +395,14 @@ class Tracker:
         is_doubtful = verdict.evidence > 0 and verdict.certainty < 1 - _RISK
         if is_other and is_doubtful and incident.state == "confirmed":
             return  # An alarm is not withdrawn for a cause that is hardly likelier.
-        if kind == "leak" and not is_other and 0 < verdict.evidence < _ALIKE * incident.evidence:
+        is_weaker = 0 < verdict.evidence < _ALIKE * incident.evidence
+        if kind == "leak" and not is_other and is_weaker and incident.state != "tentative":
             return
         if verdict.evidence < 0:
-            self._drop(incident, f)
+            # Too little to find it afresh is no reason to withdraw an alarm that still fits.
+            fits = gained * (f @ change.g) - gained**2 * (f @ change.N @ f) / 2 > 1
+            if not fits or incident.state != "confirmed":
+                self._drop(incident, f)
             return
         self.residuals.r = self.residuals.r + np.outer(incident.course, f)
         if is_other:
@@ -445,8 +451,10 @@ class Tracker:
             importance = each.importance(self.causes)
             lasted = self.residuals.hours[self.residuals.end > each.found].sum()
             has_waited = lasted > max(each.found - each.began, _SUDDEN)
+            is_likely = each.state != "tentative" or each.evidence > -math.log(_RISK)
             if (
                 importance >= 1
+                and is_likely
                 and (not is_doubted or lasted > 2 * _SUDDEN)
                 and (1 - each.confidence <= min(_RISK * importance, 0.4) or has_waited)
             ):
