@@ -116,7 +116,12 @@ def record_of(case, data, seed, step, folder):
         sensors = read_rows(data / "towns/ltown-as-run-sensors.csv")
     if case == "rough":
         factor = measured_demand(data, seed, np.arange(0, days * 86400, step))
-    simulate(inp, sensors, events, folder, start, days, step, seed, factor, kind)
+    end = simulate(
+        inp, sensors, events, folder, start, days, step, seed, factor, kind, may_end=True
+    )
+    if (end - start).days < days - 1:  # C-Town as it is run cannot meet most summers' demand.
+        print(f"The town runs dry, so its record ends on day {(end - start).days} of {days}.")
+        events = [e for e in events if datetime.fromisoformat(e["start"]) < end - timedelta(days=3)]
     if case == "rough":
         cases.spoil(folder / "record.csv", seed)
     return inp, [e for e in events if e["start"] != start.isoformat()], start, radius

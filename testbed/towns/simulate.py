@@ -140,16 +140,30 @@ def course(event, times, start):
     return float(event["size"]) * grown * (times <= last)
 
 
-def simulate(inp, sensors, events, out, start, days, step=900, seed=1, factor=None, kind=Town):
+def simulate(
+    inp,
+    sensors,
+    events,
+    out,
+    start,
+    days,
+    step=900,
+    seed=1,
+    factor=None,
+    kind=Town,
+    *,
+    may_end=False,
+):
     """Write record.csv into `out`, and truth.npz with every head and flow each hour.
 
     `factor`, one number a step, replaces the simulated weather. An event may bring its `course`.
+    With `may_end`, the record stops a day before the town runs dry. Return its last time.
     """
     with warnings.catch_warnings(action="ignore"):
-        _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind)
+        return _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind, may_end)
 
 
-def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind):
+def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind, may_end):
     rng = np.random.default_rng(seed)
     town, times = kind(inp, rng), np.arange(0, days * DAY, step)
     p, factor = town.p, weather(times, start, rng) if factor is None else factor
@@ -184,6 +198,13 @@ def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind):
                 for s in sensors
             ]
         )
+        if any(
+            x < 0 for x, s in zip(readings[-1], sensors, strict=True) if s["kind"] == "pressure"
+        ):
+            if not may_end:
+                raise ValueError(f"the town ran dry on day {t // DAY}: make the leaks smaller")
+            times, readings = times[: (kept := k - DAY // step)], readings[:kept]
+            break
         if t % 3600 == 0:
             heads.append([en.getnodevalue(p, j + 1, en.HEAD) for j in range(len(town.nodes))])
             flows.append([en.getlinkvalue(p, i + 1, en.FLOW) for i in range(len(town.links))])
@@ -191,15 +212,13 @@ def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind):
             en.runH(p)
     en.deleteproject(p)
     readings = np.array(readings)
-    if readings[:, [s["kind"] == "pressure" for s in sensors]].min(initial=0) < 0:
-        raise ValueError("the town ran dry: make the leaks smaller")
     sigma, offset = (np.array([float(s[key]) for s in sensors]) for key in ("sigma", "offset"))
     readings += offset * rng.uniform(-1, 1, len(sensors)) + sigma * np.clip(
         rng.normal(size=readings.shape), -3, 3
     )
     for event, bias in courses:
         if event["kind"] == "bias":
-            readings[:, names.index(event["element"])] += bias
+            readings[:, names.index(event["element"])] += bias[: len(times)]
     readings = town.log(readings, sensors, step)
     Path(out).mkdir(parents=True, exist_ok=True)
     with open(Path(out, "record.csv"), "w", newline="") as file:
@@ -213,3 +232,4 @@ def _simulate(inp, sensors, events, out, start, days, step, seed, factor, kind):
             for t, row in zip(times, readings, strict=True)
         )
     np.savez(Path(out, "truth.npz"), nodes=town.nodes, links=town.links, head=heads, flow=flows)
+    return start + timedelta(seconds=int(times[-1]))

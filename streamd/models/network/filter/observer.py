@@ -327,6 +327,7 @@ class Update:
         self._C = self.C0 + M.T @ self.P @ M + (H.T * point.head_variance) @ H
         self.inverse, self._log_determinant = _inverted(self._C, self.used)
         self._surprises = 0
+        self._shift: Floats | float = 0.0
 
     @property
     def gated(self) -> Mask:
@@ -337,6 +338,7 @@ class Update:
 
         `shift` is the usual misfit of the readings.
         """
+        self._shift = shift
         for _ in range(min(_MOST_GATED, len(self.used))):
             e = self.innovation - shift
             scores = np.abs(measurement_test(self.inverse, e)) * self.used
@@ -369,8 +371,9 @@ class Update:
 
     @property
     def misfit(self) -> float:
-        """This is the normalised innovation squared, with what the gate took out of it."""
-        return float(self.innovation @ self.u + GATE**2 * self._surprises)
+        """This is the normalised innovation squared, beyond the usual, with what the gate took."""
+        e = self.innovation - self._shift
+        return float(e @ self.inverse @ e + GATE**2 * self._surprises)
 
     @property
     def cost(self) -> float:

@@ -32,6 +32,8 @@ _AGAINST_FILE = 2 * math.log(10)
 _GAUGED_HEAD = 2.0
 """The prior of a head that a gauge reads has this sigma, in m, to leave it to the readings."""
 _INFLOW_ERROR = 0.3
+_NEAR_LIMIT = 0.5
+"""With a gauge's offset and a rough file, a tank that seems so many metres short may be full."""
 _ARRAYS = ("inputs", "heads", "head_variance", "row_variance")
 _BACKFLOW = 0.02
 """A pressure valve is shut if the readings ask for this share of its usual flow, backwards."""
@@ -102,7 +104,7 @@ class Tracker:
             heads,
             variance,
             positions,
-            self._limits(heads),
+            self._limits(heads, AT_LIMIT),
             observer.boundaries.two_way(observer.parameters.laws),
             beliefs.faults,
             {node: flow for node, flow in metered.items() if not math.isnan(flow)},
@@ -127,8 +129,9 @@ class Tracker:
         for change in self._worth_trying(best, others, snapshot.time, beliefs.weighs_all):
             point = best.model.point
             if isinstance(change, int):
-                limits = {k: v for k, v in point.limits.items() if k != change}
-                point = replace(point, limits=limits)
+                limits = self._limits(heads, _NEAR_LIMIT)
+                kept = point.limits.keys() ^ {change}
+                point = replace(point, limits={k: v for k, v in limits.items() if k in kept})
             else:
                 point = replace(point, positions=point.positions | change)
             rival = at(point, best.model.solution.guess)
@@ -167,13 +170,17 @@ class Tracker:
     def _worth_trying(
         self, update: Update, others: list[tuple[int, Position]], time: Micros, weighs_all: bool
     ) -> list[int | Positions]:
-        """Return other positions, and the tanks that may not quite be at their limits."""
+        """Return other positions, and the tanks that may or may not be at their limits."""
         plant, flow = self._observer.plant, update.model.solution.flow
         changes: list[int | Positions] = [
             tank for tank in update.model.point.limits if not flow[plant.links_of(tank)[0]].all()
         ]
         rows = update.used.sum()
-        if weighs_all or update.misfit > rows + 4 * math.sqrt(2 * rows):
+        misfits = update.misfit > rows + 4 * math.sqrt(2 * rows)
+        if misfits or update.gated.any():
+            near = self._limits(update.prior.heads, _NEAR_LIMIT)
+            changes += [tank for tank in near if tank not in update.model.point.limits]
+        if weighs_all or misfits:
             first = time // self._observer.step * _MOST_TRIED % max(len(others), 1)
             others = others[first:] + others[:first]
             changes += [dict([each]) for each in others[:_MOST_TRIED]]
@@ -211,15 +218,15 @@ class Tracker:
         """Return each tank's inflow, from the flows of all links along the first axis."""
         return np.asarray(self._feeds @ flow[self._feeding])
 
-    def _limits(self, heads: Floats) -> dict[int, int]:
+    def _limits(self, heads: Floats, margin: float) -> dict[int, int]:
         plant, limits = self._observer.plant, {}
         for node, head, low, high in zip(
             plant.tanks.tolist(), heads, *plant.tank_limits, strict=False
         ):
             tank = plant.network.nodes[node].tank
-            if head <= low + AT_LIMIT:
+            if head <= low + margin:
                 limits[node] = -1
-            elif head >= high - AT_LIMIT and tank and not tank.overflows:
+            elif head >= high - margin and tank and not tank.overflows:
                 limits[node] = 1
         return limits
 

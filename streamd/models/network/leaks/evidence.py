@@ -24,7 +24,7 @@ from streamd.models.network.leaks.signatures import NONLINEAR_SHARE, Amounts, Me
 
 RARER = math.log(0.03)
 """These are the log odds of the rarer way to change: an outflow that lessens where no leak is
-known, or a known fault that suddenly grows."""
+known, or a known fault that suddenly grows. A repair gets half as much in its favour."""
 _TAIL = 8.0
 """The scale of the noise is itself uncertain, as in Student's t with these degrees of freedom."""
 _NONLINEAR = 15.0

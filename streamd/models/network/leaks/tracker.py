@@ -206,6 +206,12 @@ class Tracker:
                 terms += [(A @ A.T, np.outer(f, f)), (K, V @ V.T)]
                 if each.size and scan.follows(each):
                     more = more + np.outer(change, f)
+        # A bias or a changed link that comes and goes is neither. It is taken for noise, which the
+        # spread then learns. A shut pipe does that, where pumps turn the flows.
+        fitful = [each for each in self._brief() if self.causes.kind(each.cause) != "leak"]
+        if len(fitful) > 1:
+            roots = np.array([np.abs(each.course).max() * each.signature for each in fitful])
+            terms.append((scan.window.passing, roots.T @ roots))
         return scan.window.fit(terms, more)
 
     def _error(self, signatures: MeanSignatures, incident: Incident, size: float) -> Floats:
@@ -242,12 +248,13 @@ class Tracker:
         window, held = scan.window, [each for each in self.incidents if each.size]
         # A sample of the causes, at the usual operating points, tells what is worth a closer look.
         sample, tests = scan.signatures(math.inf, None).sample, []
-        F = np.vstack([sample, *(self._own(scan, each)[1] for each in held)], dtype=np.float32)
+        known = np.array([self._own(scan, each)[1] for each in held], np.float32)
         for oldest, newest in scan.onsets:
             course = window.mean(rise := window.rise(oldest, newest))
             if course[0] < 0.5 and course[:-1].any():
                 change = fit.change(course)
-                tests.append((change.most_odds(F), oldest, rise, change))
+                odds = change.most_odds(known) - RARER / 2 if held else 0.0
+                tests.append((max(odds, change.most_odds(sample)), oldest, rise, change))
         for odds, age, rise, change in sorted(tests, key=lambda each: -each[0])[:2]:
             if odds > scan.penalty(age) and self._try(scan, fit, age, rise, change, held):
                 return True
@@ -337,7 +344,7 @@ class Tracker:
         ratio, size, _ = rest.ratios(f[None], sigma)
         # A repair has no size to choose, and is the usual way for a fault to change.
         (rest, more), whole = change.allowing(incident.size * V), -incident.size * f
-        ending = more + whole @ rest.g - whole @ rest.N @ whole / 2
+        ending = more + whole @ rest.g - whole @ rest.N @ whole / 2 - RARER / 2
         return (
             *max((ratio[0] + gain + RARER, float(size[0])), (ending, -incident.size)),
             f,
@@ -442,20 +449,33 @@ class Tracker:
             new, gain, signatures.secant(self.amounts(), new.cause, float(gain[-1])), signatures
         )
 
+    def _brief(self) -> list[Incident]:
+        """Return the incidents of the last week that ended within half a day."""
+        now, hours = self.residuals.end[-1], self.residuals.hours
+        return [
+            each
+            for each in self.incidents
+            if not each.size and now - each.found < 7 * self._day
+            if hours @ (each.course != 0) < self._day / 2
+        ]
+
     def review(self, *, is_doubted: bool) -> None:
         """Confirm the incidents that are ready, and end those that no longer matter.
 
-        While much is unexplained, an incident must first last for some hours.
+        An incident must first last for some hours while much is unexplained, and for half a day if
+        its cause has come and gone within the last week.
         """
+        brief, hours = {each.cause for each in self._brief()}, self.residuals.hours
         for each in self.incidents:
+            least = self._day / 2 if each.cause in brief else 2 * _SUDDEN if is_doubted else -1
             importance = each.importance(self.causes)
-            lasted = self.residuals.hours[self.residuals.end > each.found].sum()
+            lasted = hours[self.residuals.end > each.found].sum()
             has_waited = lasted > max(each.found - each.began, _SUDDEN)
             is_likely = each.state != "tentative" or each.evidence > -math.log(_RISK)
             if (
                 importance >= 1
                 and is_likely
-                and (not is_doubted or lasted > 2 * _SUDDEN)
+                and lasted > least
                 and (1 - each.confidence <= min(_RISK * importance, 0.4) or has_waited)
             ):
                 self.apply(each, "confirm")
