@@ -1,6 +1,6 @@
 """Every alarm of the site. Detectors that find the same thing share one alarm."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sized
 from dataclasses import asdict, replace
 from itertools import count, islice
 
@@ -30,8 +30,9 @@ class AlarmBoard:
         changes: Changes,
         announce: Announce,
         last_sample: Callable[[str], LastSample],
+        sensors: Sized = (),
     ) -> None:
-        self._saved = saved
+        self._saved, self.sensors = saved, sensors
         self._changes = changes
         self._announce = announce
         records = (Alarm(**saved.take("alarm", name)) for name in saved.names("alarm"))
@@ -113,12 +114,13 @@ class AlarmBoard:
         findings: Iterable[Finding],
         ended: Endings | None = None,
         accepted: Collection[AlarmId] = (),
+        readings: Mapping[str, float] | None = None,
     ) -> None:
         """Take all that a detector finds at `time`. What it no longer lists has gone.
 
         The findings about one sensor's own readings come in order of importance. `ended` has the
         outcome of those that have gone, where it is not `recovered`. The detector has just been
-        told that those in `accepted` are normal.
+        told that those in `accepted` are normal. A stepped model also gives its step's `readings`.
         """
         if grouper := self._grouper(source):
             grouper.before_report(source, time)
@@ -152,7 +154,7 @@ class AlarmBoard:
                 del source.conditions[key]
         self._save_source(source)
         if grouper:
-            grouper.after_report(time)
+            grouper.after_report(time, readings or {})
 
     def _is_planned(self, source: Source, finding: Finding, time: Micros) -> bool:
         """Work keeps a statistical alarm from being raised. One from before it stands."""
@@ -270,9 +272,11 @@ class AlarmBoard:
         return held
 
     def _conditions_of(self, key: AlarmId) -> list[Held]:
-        if key[0] != "event":
-            return [(source, key) for source in self._holders.get(key, {}).values()]
         groupers = self._groupers.values()
+        if key[0] != "event":
+            own = [(source, key) for source in self._holders.get(key, {}).values()]
+            behind = (member for each in groupers for member in each.behind(key))
+            return own + [(self._holders[m.alarm][m.source], m.alarm) for m in behind]
         events = [each.events[key[1]] for each in groupers if key[1] in each.events]
         members = (m for event in events for each in groupers for m in each.members_of(event))
         return [(self._holders[each.alarm][each.source], each.alarm) for each in members]

@@ -63,6 +63,10 @@ class Condition:
         return 0 if self.relapses < 2 else min(_QUIET << min(self.relapses - 2, 16), _LONGEST_QUIET)
 
     @property
+    def is_between_episodes(self) -> bool:
+        return self.quiet > _USUAL.settling
+
+    @property
     def _settled(self) -> bool:
         return not (self.active or self.accepted) and self.quiet > 2 * self.clear_after + _QUIET
 

@@ -1,12 +1,14 @@
 """An `event`: several sensors that went wrong together, and what that looks like."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from streamd.alarms.finding import AlarmId, Finding
 from streamd.config.alarms import AlarmKind, Severity
 from streamd.core.errors import some
+from streamd.core.plain import Plain
 from streamd.core.timebase import Micros
 
 Symptom = Literal["silent", "rejected", "frozen", "value", "model"]
@@ -23,6 +25,7 @@ _VERDICTS = {
     "link": "the link, a logger or a controller, and not the plant",
     "plant": "a change in the plant, and not faults of the sensors",
 }
+_FEW, _FEW_OF_MANY = 4, 6
 
 
 class LastSample(NamedTuple):
@@ -40,6 +43,7 @@ class Withheld:
     sensor: str
     time: Micros
     since: Micros
+    """When it began. In an event, a pause or an outage makes it begin again."""
     severity: Severity
     symptom: Symptom
     last: LastSample
@@ -52,6 +56,14 @@ class Withheld:
     @property
     def alarm(self) -> AlarmId:
         return self.kind, self.sensor
+
+    def save(self) -> Plain:
+        record = {name: getattr(self, name) for name in self.__slots__}
+        return record | {"last": self.last._asdict()}
+
+    @classmethod
+    def restore(cls, record: Plain) -> "Withheld":
+        return cls(**record | {"last": LastSample(**record["last"])})
 
 
 @dataclass(slots=True)
@@ -72,6 +84,22 @@ class Event:
     def add(self, member: Withheld) -> None:
         value = member.last.value if member.symptom == "value" else None
         self.symptoms.setdefault(member.sensor, (member.symptom, value))
+
+    def is_of_few(self, sensors_of_site: int) -> bool:
+        """Whether it has so few sensors that each may have a fault of its own."""
+        count = len(self.symptoms)
+        return count <= _FEW or count <= min(_FEW_OF_MANY, sensors_of_site // 2)
+
+    def is_outage(self, wrong: Sequence[Withheld], readings: Mapping[str, float | None]) -> bool:
+        """Whether half of its sensors give no reading now, as when a gateway or a plant stops.
+
+        A zero counts as none, and so does a negative value that several share, which is a code.
+        """
+        values = {each.sensor: readings.get(each.sensor) for each in wrong}
+        counts = Counter(values.values())
+        out = {name for name, x in values.items() if x == 0 or (x and x < 0 and counts[x] > 1)}
+        out |= {each.sensor for each in wrong if each.symptom in OF_KIND.values()}
+        return 2 * len(out) >= len(self.symptoms)
 
     def finding(self) -> Finding:
         """A plant does not silence its sensors, freeze them or give them all one reading."""

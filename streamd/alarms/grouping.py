@@ -6,6 +6,7 @@ result does not depend on batches, on restarts or on whether the data is live.
 """
 
 from collections import defaultdict
+from collections.abc import Mapping, Sized
 from dataclasses import asdict
 from typing import Protocol
 
@@ -17,7 +18,7 @@ from streamd.alarms.work import WorkPlan
 from streamd.config.alarms import AlarmSettings
 from streamd.core.plain import Plain
 from streamd.core.state import Changes
-from streamd.core.timebase import DAY, MINUTE, SECOND, Micros
+from streamd.core.timebase import DAY, HOUR, MINUTE, SECOND, Micros
 
 SECTION = "grouping"
 _ONE_ROW = 5 * SECOND
@@ -26,11 +27,14 @@ _TOGETHER = 10 * MINUTE
 _MOST_ALONE = 2
 """How many sensors may raise alarms of their own within that span."""
 _STAYS_WRONG = 3
+_LASTING = 12 * HOUR
+"""What lasts this long is no dip or dropout."""
 _UNKNOWN = LastSample(0, None, 0)
 
 
 class Board(Protocol):
     plan: WorkPlan
+    sensors: Sized
 
     def last_sample(self, sensor: str) -> LastSample: ...
     def release(self, member: Withheld, time: Micros) -> None: ...
@@ -67,8 +71,12 @@ class Grouper:
         self._withheld: dict[tuple[str, AlarmId], Withheld] = {}
         self._alone: list[Withheld] = []
         """Those that have lately raised their own alarms."""
+        self._split: set[tuple[str, AlarmId]] = set()
+        """The standing conditions into which lasting events were split."""
         self._spans: dict[str, tuple[Micros, Micros | None]] = {}
-        """When each sensor last had a condition withheld, with no end while it has."""
+        """When each sensor last had a condition withheld or split off; no end while it has."""
+        self._readings: Mapping[str, float] = {}
+        """Those of a model's latest step."""
         self._first: Micros | None = None
         """The time of the first change that has not been decided upon."""
         self._latest = 0
@@ -87,17 +95,36 @@ class Grouper:
             if each.event == event.subject or (not each.event and each.sensor in event.symptoms)
         ]
 
+    def behind(self, key: AlarmId) -> list[Withheld]:
+        """Return what a model withholds for a sensor's alarm that was split from an event."""
+        if not self._own_checks or all(alarm != key for _, alarm in self._own_checks._split):
+            return []
+        members = self._withheld.values()
+        return [m for m in members if m.sensor == key[1] and m.alarm != key and not m.event]
+
     def forget(self, source: str, key: AlarmId, time: Micros) -> None:
         """Let go of a condition that an operator has ended, and of an event that it alone made."""
+        self._end_split(source, key, time)
         if (member := self._withheld.pop((source, key), None)) is None:
             return
         left = self._withheld.values()
         if (event := self.events.get(member.event)) and all(m.event != member.event for m in left):
             del self.events[member.event]
             self._board.end_event(event, time, "withdrawn")
-        if member.sensor in self._spans and all(m.sensor != member.sensor for m in left):
-            self._spans[member.sensor] = (self._spans[member.sensor][0], time)
+        self._end_span(member.sensor, time)
+
+    def _end_split(self, source: str, key: AlarmId, time: Micros) -> None:
+        if (source, key) in self._split:
+            self._split.remove((source, key))
+            self._end_span(key[1], time)
+
+    def _end_span(self, sensor: str, time: Micros) -> None:
+        if sensor in self._spans and sensor not in self._covered():
+            self._spans[sensor] = (self._spans[sensor][0], time)
         self._changes.touch(SECTION, self._model, self.save)
+
+    def _covered(self) -> set[str]:
+        return {sensor for _, (_, sensor) in (*self._withheld, *self._split)}
 
     def covers(self, sensor: str, time: Micros) -> bool:
         start, end = self._spans.get(sensor, (time + 1, None))
@@ -129,8 +156,9 @@ class Grouper:
             if any(member and not member.event for member in members):
                 self.decide()
 
-    def after_report(self, time: Micros) -> None:
+    def after_report(self, time: Micros, readings: Mapping[str, float]) -> None:
         if self._model and (self._withheld or self.events):
+            self._readings = readings
             self._note(time)
             self.decide()
 
@@ -149,8 +177,13 @@ class Grouper:
     def observe(self, source: Source, key: AlarmId, condition: Condition, time: Micros) -> None:
         """Follow a withheld condition. One that is now proven is let go at once."""
         if (member := self._withheld.get((source.name, key))) is None:
+            if not condition.active:
+                self._end_split(source.name, key, time)
             return
         event = self.events.get(member.event)
+        if event and condition.is_between_episodes:
+            member.since = time
+            self._changes.touch(SECTION, self._model, self.save)
         if not condition.active or not may_be_grouped(condition.finding):
             del self._withheld[source.name, key]
         elif condition.present and event and event.recovered is not None:
@@ -165,6 +198,8 @@ class Grouper:
     def keep_only(self, held: set[tuple[str, AlarmId]]) -> None:
         """Forget the conditions that an edit of the config has removed or set free."""
         self._is_restoring = False
+        for source, key in self._split - held:
+            self._end_split(source, key, self._latest)
         if self._withheld.keys() - held:
             self._withheld = {key: each for key, each in self._withheld.items() if key in held}
             self._note(self._latest)
@@ -186,11 +221,11 @@ class Grouper:
                 self._board.end_event(event, time, outcome)
             elif event.is_planned:
                 self._show(event, time)
-        withheld = {member.sensor for member in self._withheld.values()}
+        covered = self._covered()
         self._spans = {
-            sensor: (start, None if sensor in withheld else time if end is None else end)
+            sensor: (start, None if sensor in covered else time if end is None else end)
             for sensor, (start, end) in self._spans.items()
-            if end is None or sensor in withheld or time - end < DAY
+            if end is None or sensor in covered or time - end < DAY
         }
         self._changes.touch(SECTION, self._model, self.save)
 
@@ -229,7 +264,7 @@ class Grouper:
         """An event of sensors under work is raised only if it outlasts the work."""
         if event.is_planned:
             if (end := self._board.plan.end_for(event.symptoms, time)) is not None:
-                self._timer = min(self._timer or end + _TOGETHER, end + _TOGETHER)
+                self._review_at(end + _TOGETHER)
                 return
             if event.recovered is not None:
                 return
@@ -273,22 +308,24 @@ class Grouper:
             event.severity = max(event.severity, member.severity, key=RANKS.__getitem__)
 
     def _review(self, event: Event, members: list[Withheld], time: Micros) -> bool:
-        """Release the sensors that stay wrong when most are well. Return whether any is left."""
+        """Release the sensors that stay wrong, and return whether any is left."""
         wrong = [member for member in members if member.present]
         if 2 * len({member.sensor for member in wrong}) > len(event.symptoms):
             event.recovered = None
             for member in members:
                 member.repeats = 0
-            return True
-        if event.recovered is None:
+        elif event.recovered is None:
             event.recovered = time
+        may_split = event.is_of_few(len(self._board.sensors)) and not event.is_planned
+        if may_split and event.is_outage(wrong, self._readings_of(wrong)):
+            self._review_at(time + HOUR)  # Nothing tells when zeros give way to other values.
+            for member in wrong:
+                member.since = time
         left = len(members)
         for member in sorted(wrong, key=lambda each: (each.sensor, each.kind, each.source)):
-            if member.symptom == "silent":
-                due = event.recovered + (member.last.stale_after or MINUTE)
-            elif member.repeats >= _STAYS_WRONG:
-                due = time
-            else:
+            split = self._split_due(member, time) if may_split else None
+            dues = (split, _due_after_recovery(event, member, time))
+            if (due := min((each for each in dues if each is not None), default=None)) is None:
                 continue
             if len(self._alone) >= _MOST_ALONE and all(
                 a.alarm != member.alarm for a in self._alone
@@ -297,9 +334,25 @@ class Grouper:
             if due <= time:
                 self._release(member, time)
                 left -= 1
+                if split is not None and split <= time:
+                    self._split.add((member.source, member.alarm))
             else:
-                self._timer = due if self._timer is None else min(due, self._timer)
+                self._review_at(due)
         return left > 0
+
+    def _review_at(self, time: Micros) -> None:
+        self._timer = time if self._timer is None else min(time, self._timer)
+
+    def _readings_of(self, members: list[Withheld]) -> Mapping[str, float | None]:
+        """A model may be behind its sensors, so it goes by the readings of its own step."""
+        if self._model:
+            return self._readings
+        return {each.sensor: self._board.last_sample(each.sensor).value for each in members}
+
+    def _split_due(self, member: Withheld, time: Micros) -> Micros:
+        """Return when a sensor has been wrong for long, and is out of any work."""
+        end = self._board.plan.end_for([member.sensor], time)
+        return max(member.since + _LASTING, time if end is None else end + _TOGETHER)
 
     def _release(self, member: Withheld, time: Micros) -> None:
         del self._withheld[member.source, member.alarm]
@@ -311,8 +364,9 @@ class Grouper:
     def save(self) -> Plain:
         return {
             "events": [asdict(each) for each in self.events.values()],
-            "withheld": [_saved(each) for each in self._withheld.values()],
-            "alone": [_saved(each) for each in self._alone],
+            "withheld": [each.save() for each in self._withheld.values()],
+            "alone": [each.save() for each in self._alone],
+            "split": sorted(self._split),
             "spans": self._spans,
             "first": self._first,
             "latest": self._latest,
@@ -324,16 +378,18 @@ class Grouper:
         for each in record["events"]:
             symptoms = {sensor: tuple(pair) for sensor, pair in each["symptoms"].items()}
             self.events[each["subject"]] = Event(**each | {"symptoms": symptoms})
-        self._withheld = {(m.source, m.alarm): m for m in map(_restored, record["withheld"])}
-        self._alone = [_restored(each) for each in record["alone"]]
+        members = map(Withheld.restore, record["withheld"])
+        self._withheld = {(each.source, each.alarm): each for each in members}
+        self._alone = [Withheld.restore(each) for each in record["alone"]]
+        self._split = {(source, tuple(key)) for source, key in record.get("split", ())}
         self._spans = {sensor: (start, end) for sensor, (start, end) in record["spans"].items()}
         self._first, self._latest, self._timer = record["first"], record["latest"], record["timer"]
 
 
-def _saved(member: Withheld) -> Plain:
-    record = {name: getattr(member, name) for name in Withheld.__slots__}
-    return record | {"last": member.last._asdict()}
-
-
-def _restored(record: Plain) -> Withheld:
-    return Withheld(**record | {"last": LastSample(**record["last"])})
+def _due_after_recovery(event: Event, member: Withheld, time: Micros) -> Micros | None:
+    """Return when a sensor counts as staying wrong, now that half of its event's are well."""
+    if event.recovered is None:
+        return None
+    if member.symptom == "silent":
+        return event.recovered + (member.last.stale_after or MINUTE)
+    return time if member.repeats >= _STAYS_WRONG else None

@@ -55,7 +55,9 @@ class Engine:
         self._touched: set[str] = set()
         self._matches = 0
         saved = Saved(records or {})
-        self.board = AlarmBoard(saved, self._changes, self._announce, self._last_sample)
+        self.board = AlarmBoard(
+            saved, self._changes, self._announce, self._last_sample, self.channels
+        )
         self._connection = self.board.source("", "", config.alarms.model_copy(update=_AT_ONCE))
         self._staleness = StalenessMonitor(
             EventClock(*saved.take("clock", "") or ()), self._touched.add

@@ -150,26 +150,28 @@ class SteppedRunner:
             return
         untold = [*(order for frame in self.pending for order in frame.orders), *self._orders]
         for step in outcome.steps:
-            told = self.pending.popleft().orders
-            del untold[: len(told)]
+            frame = self.pending.popleft()
+            del untold[: len(frame.orders)]
             self._changes.delete("frame", f"{self.name}/{step.time}")
             self._seq += 1
             head = {"model": self.name, "time": rfc3339(step.time), "seq": self._seq}
             messages.append((self.topic, head | step.fields))
-            self._report(step, told, {order.alarm for order in untold})
+            self._report(step, frame, {order.alarm for order in untold})
         self._state, self._missed = outcome.state, outcome.missed
         self._changes.touch("model", self.name, self._save_model)
 
-    def _report(self, step: Step, told: tuple[Order, ...], untold: set[AlarmId | None]) -> None:
+    def _report(self, step: Step, frame: Frame, untold: set[AlarmId | None]) -> None:
         """The alarms in `untold` have been ended by an operator, which this step did not know."""
         found = [f for f in step.findings if f.proven or (f.kind, f.subject) not in untold]
         if step.failure:  # It says nothing about the plant, so the model's other alarms stand.
             found += self._source.findings(but="model_error")
         ended: dict[AlarmId, AlarmOutcome] = {}
-        if any(order.action == "work" for order in told):
+        if any(order.action == "work" for order in frame.orders):
             ended = dict.fromkeys(self._source.conditions, "withdrawn")
-        accepted = [order.alarm for order in told if order.alarm and order.action == "accept"]
-        self._board.report(self._source, step.time, found, {**ended, **step.ended}, accepted)
+        ended.update(step.ended)
+        accepted = [each.alarm for each in frame.orders if each.alarm and each.action == "accept"]
+        readings = {name: each.value for name, each in frame.readings.items()} if found else None
+        self._board.report(self._source, step.time, found, ended, accepted, readings)
 
     def _save_model(self) -> Plain:
         return {

@@ -2,15 +2,18 @@
 
 import math
 import random
+from datetime import datetime
 
 import numpy as np
 import pytest
 
 from streamd.alarms.board import AlarmBoard
+from streamd.alarms.commands import check_command
 from streamd.alarms.events import LastSample
 from streamd.alarms.finding import Finding
 from streamd.config.alarms import AlarmSettings
 from streamd.core.state import Changes, Saved
+from streamd.core.timebase import rfc3339
 from streamd.engine.replay import Replay
 from streamd.ingest.samples import Reason, Rejection, Sample
 from testbed.engine import START, Harness, at
@@ -42,7 +45,8 @@ def raised(plant):
     standing, found = set(), []
     for topic, body in plant.messages:
         if body and body.get("active") and topic not in standing:
-            found.append((int(body["time"][14:16]), f"{body['kind']}/{body['subject']}"))
+            minute = int(datetime.fromisoformat(body["time"]).timestamp() - START) // 60
+            found.append((minute, f"{body['kind']}/{body['subject']}"))
         (standing.add if body and body.get("active") else standing.discard)(topic)
     return found
 
@@ -92,6 +96,110 @@ def test_a_sensor_that_stays_wrong_gets_its_own_alarm(tmp_path, fault, own):
 def test_many_that_stay_wrong_come_two_at_a_time(tmp_path):
     plant = run(tmp_path, rows(lambda n, m: 0 if m == 5 or (m > 5 and n in "abcd") else 20))
     assert raised(plant)[1:] == [(9, "range/a"), (9, "range/b"), (19, "range/c"), (19, "range/d")]
+
+
+def lasting(fault, wrong, hours=14, names=NAMES):
+    """Return a sample every five minutes, of which those of `wrong` are faulty from the second."""
+    samples = rows(lambda n, m: fault(n, m) if m and n in wrong else 20, 60 * hours, names)
+    return [each for each in samples if (each.time - at(0)) % (at(300) - at(0)) == 0]
+
+
+SLOW = config("usual: [10, 30], stale_after: 20m")
+SPLIT = [(725, "range/a"), (725, "range/b"), (735, "range/c"), (735, "range/d")]
+
+
+@pytest.mark.parametrize("fault", [lambda n, _: ord(n), lambda *_: 80])
+def test_a_lasting_event_of_a_few_sensors_is_split_and_each_can_be_worked(tmp_path, fault):
+    samples = lasting(fault, "abcd")
+    plant = Harness(tmp_path, SLOW)
+    for start in range(0, len(samples), 61):
+        plant.feed(samples[start : start + 61])
+        plant.restart()
+    assert raised(plant) == [(5, "event/sensors-1"), *SPLIT]
+    assert plant.messages == [each for batch in Replay(plant.site).run(samples) for each in batch]
+    for action, name in (("accept", "a"), ("repaired", "b")):
+        command = check_command({"action": action, "kind": "range", "subject": name})
+        plant.engine.obey(command, samples[-1].time)
+    alarms = plant.engine.board.alarms
+    assert [subject for (_, subject), alarm in alarms.items() if alarm.active] == ["c", "d"]
+
+
+@pytest.mark.parametrize(
+    ("fault", "wrong"),
+    [
+        pytest.param(lambda *_: None, "abcd", id="silent"),
+        pytest.param(lambda *_: 0, "abcd", id="zero"),
+        pytest.param(lambda *_: -200, "abc", id="a code"),
+        pytest.param(lambda n, m: ord(n) if m < 60 else None, "abcd", id="wrong and then silent"),
+        pytest.param(lambda n, m: ord(n) if m < 60 else 0, "abcd", id="wrong and then zero"),
+        pytest.param(lambda n, _: 0 if n in "ab" else ord(n), "abcd", id="a unit stops"),
+        pytest.param(lambda n, _: ord(n), "abcde", id="most of the plant moves"),
+        pytest.param(lambda n, _: ord(n), NAMES, id="the plant moves"),
+        pytest.param(lambda n, m: ord(n) if m % 120 < 30 else 20, "abcd", id="dips recur"),
+    ],
+)
+def test_a_long_outage_or_a_change_of_the_whole_plant_stays_one_event(tmp_path, fault, wrong):
+    plant = run(tmp_path, lasting(fault, wrong, hours=40), SLOW)
+    assert {name for _, name in raised(plant)} == {"event/sensors-1"}
+    assert plant.bodies("alarm/event/sensors-1")[-1]["active"]
+
+
+def test_a_slow_start_after_a_long_stop_is_not_split(tmp_path):
+    samples = lasting(lambda n, m: 0 if m < 700 else ord(n) if m < 760 else 20, "abcd")
+    assert raised(run(tmp_path, samples, SLOW)) == [(5, "event/sensors-1")]
+
+
+def test_six_sensors_are_few_on_a_larger_site(tmp_path):
+    text = SLOW + "".join(f"  {name}: {{}}\n" for name in "wxyz")
+    plant = run(tmp_path, lasting(lambda n, _: ord(n), "abcdef"), text)
+    assert raised(plant)[1:] == [*SPLIT, (745, "range/e"), (745, "range/f")]
+
+
+def test_an_event_is_not_split_during_work(tmp_path):
+    plant, samples = Harness(tmp_path, SLOW), lasting(lambda n, _: ord(n), "abc")
+    plant.feed(samples[:800])
+    work = {"action": "work", "subjects": ["*"], "until": rfc3339(at(60 * 780))}
+    plant.engine.obey(check_command(work), samples[800].time)
+    plant.feed(samples[800:])
+    assert raised(plant)[1:] == [(790, "range/a"), (790, "range/b"), (800, "range/c")]
+
+
+def judged_by_a_model(reading, checked):
+    """Return the board after 13 hours in which a model, and maybe their checks, fault four."""
+    settings = AlarmSettings(group=True)
+    board = AlarmBoard(Saved({}), Changes(), lambda *_: None, lambda _: LastSample(0, reading, 0))
+    checks = {name: board.source("", f"value/{name}", settings) for name in "abcd"}
+    model = board.source("town", "", settings)
+    faults = [Finding("sensor_fault", name, "", proven=False) for name in checks]
+    for time in map(at, range(0, 13 * 3600, 300)):
+        for name in checks if checked else ():
+            board.report(checks[name], time, [Finding("range", name, "", proven=False)])
+        board.report(model, time, faults, readings=dict.fromkeys(checks, reading))
+    return board
+
+
+@pytest.mark.parametrize(
+    ("reading", "checked", "standing"),
+    [
+        (80.0, False, [("sensor_fault", name) for name in "abcd"]),
+        (0.0, False, [("event", "town-1")]),
+        (80.0, True, [("range", name) for name in "abcd"]),
+    ],
+)
+def test_a_model_splits_its_own_event_and_repeats_no_split_alarm(reading, checked, standing):
+    alarms = judged_by_a_model(reading, checked).alarms
+    assert [key for key, alarm in alarms.items() if alarm.active] == standing
+
+
+def test_a_command_on_a_split_alarm_reaches_the_model_that_kept_quiet():
+    board = judged_by_a_model(80.0, checked=True)
+    command = check_command({"action": "repaired", "kind": "range", "subject": "a"})
+    held = board.end(command.alarm, "repaired", command, at(13 * 3600))
+    assert [(each.model, key) for each, key in held] == [
+        ("", ("range", "a")),
+        ("town", ("sensor_fault", "a")),
+    ]
+    assert [board.sensor_grouper.covers(name, at(14 * 3600)) for name in "ab"] == [False, True]
 
 
 def test_faults_that_spread_over_minutes_raise_three_alarms(tmp_path):
