@@ -47,8 +47,10 @@ class Bucket:
     def add(self, step: Micros, time: Micros, value: float, age: float) -> None:
         if time > self.time:
             self.time, self.value, self.age = time, value, age
-        self.least = value if self.least is None else min(self.least, value)
-        self.most = value if self.most is None else max(self.most, value)
+        if self.least is None or value < self.least:
+            self.least = value
+        if self.most is None or value > self.most:
+            self.most = value
         self.count += 1
         self.total += value
         self.size += abs(value)
@@ -122,9 +124,10 @@ class Bucket:
 
     def latest(self, sensor: SensorSettings, age: float) -> Reading:
         """Return what the latest sample alone says about a time `age` seconds after it."""
-        lower, upper = sensor.error.enclose(self.value) if sensor.error else (-math.inf, math.inf)
-        reading = Reading(self.value, lower, upper, sensor.sigma_at(self.value))
-        return _aged(sensor, reading, age)
+        value, error = self.value, sensor.error
+        lower, upper = error.enclose(value) if error else (-math.inf, math.inf)
+        reading = Reading(value, lower, upper, sensor.sigma_at(value))
+        return _aged(sensor, reading, age) if age or sensor.mean_over else reading
 
 
 def _aged(sensor: SensorSettings, reading: Reading, age: float) -> Reading:

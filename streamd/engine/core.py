@@ -18,9 +18,9 @@ from streamd.core.timebase import SECOND, Micros
 from streamd.engine.backfill import Backfill
 from streamd.engine.channel import Channel
 from streamd.engine.checks import SensorChecks
-from streamd.engine.clock import NEVER, EventClock
-from streamd.engine.counters import Increment
+from streamd.engine.clock import EventClock
 from streamd.engine.events import Event
+from streamd.engine.feed import Feed
 from streamd.engine.messages import Body, Message, topic_of
 from streamd.engine.operators import Operators
 from streamd.engine.rejected import RejectionMonitor
@@ -28,7 +28,7 @@ from streamd.engine.signals import SignalRunner
 from streamd.engine.staleness import StalenessMonitor
 from streamd.engine.stepped import SteppedRunner
 from streamd.engine.steps import Job, JobResult
-from streamd.ingest.samples import Input, Reason, Rejection, RetainedSample, Sample
+from streamd.ingest.samples import Input, Reason, Rejection
 from streamd.models.signal import Signal, SignalSettings
 from streamd.site import Site
 
@@ -37,20 +37,13 @@ _SAVE_CLOCKS_AFTER = 5 * SECOND
 _SENSOR_ALARMS = ("stale", "range", "rejected", "stuck", "sensor_fault")
 _UNHEARD = ""
 """The detail of a rejection that only ends a held value, in its turn within a back-fill."""
-_MOST_BLAMED = 16
-"""A broken message counts towards the `rejected` alarms of at most this many sensors."""
 
 
 class Engine:
     def __init__(self, site: Site, records: Records | None = None) -> None:
         self.config = config = site.config
-        self.samples = 0
-        """How many samples were used. Like the next two, the driver takes and resets it."""
         self.messages: list[Message] = []
-        self.rejections: list[Rejection] = []
         self.channels: dict[str, Channel] = {}
-        self.ready: set[str] = set()
-        """The models that have frames waiting."""
         self._changes = Changes()
         self._touched: set[str] = set()
         self._matches = 0
@@ -62,6 +55,12 @@ class Engine:
         self._staleness = StalenessMonitor(
             EventClock(*saved.take("clock", "") or ()), self._touched.add
         )
+        self._feed = Feed(
+            self.channels, self._discover, self.board, self._staleness, self._touched, self.messages
+        )
+        self.rejections = self._feed.rejections
+        self.ready = self._feed.ready
+        """The models that have frames waiting."""
         self._unsaved_wait = 0
         self.runners = {
             name: SteppedRunner(name, model, config, self.board, self._changes)
@@ -82,6 +81,15 @@ class Engine:
             self._await_sensors()
 
     @property
+    def samples(self) -> int:
+        """How many were used. Like `messages` and `rejections`, the driver takes and resets it."""
+        return self._feed.samples
+
+    @samples.setter
+    def samples(self, count: int) -> None:
+        self._feed.samples = count
+
+    @property
     def data_time(self) -> Micros:
         """The site's clock, which is NEVER before the first sample."""
         return self._staleness.clock.now
@@ -90,71 +98,22 @@ class Engine:
         """Take samples. A sensor whose clock runs ahead of `now` makes no other one stale."""
         backfill = self._backfill
         if not backfill.is_open:
-            self._take(inputs, now)
+            self._feed.take(inputs, now)
             return
         for item in inputs:
             if backfill.is_open:
                 backfill.add(item, now)
                 self._release(backfill.due())
             else:
-                self._take((item,), now)
+                self._feed.take((item,), now)
 
     def _release(self, inputs: Iterable[tuple[Input, Micros]]) -> None:
         for item, now in inputs:
             if isinstance(item, Rejection) and item.detail == _UNHEARD and item.time is not None:
                 for sensor in self.channels.keys() & item.affects:
-                    self._end_value(sensor, item.time)
+                    self._feed.end_value(sensor, item.time)
             else:
-                self._take((item,), now)
-
-    def _take(self, inputs: Iterable[Input], now: Micros) -> None:
-        channels, messages, touched = self.channels, self.messages, self._touched
-        staleness, clock = self._staleness, self._staleness.clock
-        grouper = self.board.sensor_grouper
-        for item in inputs:
-            if type(item) is Rejection:
-                self._reject(item)
-                continue
-            name, time, value, age = item
-            channel = channels.get(name) or self._discover(name)
-            if channel is None:
-                continue
-            retained = False
-            if type(item) is Sample and channel.conditioner.is_plain:
-                if refusal := channel.window.admit(time, value):
-                    self._reject(channel.conditioner.refusal(item, refusal))
-                    continue
-                latest = time
-            else:
-                retained = type(item) is RetainedSample
-                item = channel.conditioner.take(item)
-                if isinstance(item, Rejection):
-                    self._reject(item)
-                    continue
-                name, time, value, age = item
-                latest, age = item.latest, age + (channel.checks.settings.mean_over or 0.0) / 2
-            touched.add(name)
-            if latest > clock.newest:
-                staleness.hear(min(latest, now), fresh=not retained)
-                if grouper:
-                    grouper.advance(clock.now)
-            checks = channel.checks
-            in_order = time > checks.time
-            is_code = channel.range is not None and channel.range.is_code(time, value, age)
-            if type(item) is Increment:
-                self._take_increment(channel, item, time if retained else clock.now)
-            elif in_order:
-                checks.take(time, value, time if retained else clock.now)
-                if checks.timed:
-                    staleness.schedule(checks)
-                    if checks.settings.hold:
-                        channel.hold(item, is_code)
-                for runner in channel.signals:
-                    runner.step(time, value, age, is_code, messages)
-            if channel.runners or not in_order or channel.rejected.score:
-                self._frame(channel, item, in_order, is_code)
-            else:
-                self.samples += 1
+                self._feed.take((item,), now)
 
     def wait(self, elapsed: Micros, now: Micros) -> bool:
         """Let wall time pass, and return whether anything came of it.
@@ -179,7 +138,7 @@ class Engine:
             channels = (self.channels[name] for name in runner.framer.sensors)
             if not any(c.held and self._staleness.is_unreachable(c.checks) for c in channels):
                 runner.framer.wait(elapsed)
-            self._close_steps(runner, changed=save)
+            self._feed.close_steps(runner, changed=save)
         return self._progress() != before
 
     def _progress(self) -> tuple[int, ...]:
@@ -243,19 +202,7 @@ class Engine:
             self._backfill.add(Rejection(Reason.OFFLINE, _UNHEARD, None, time, (sensor,)), time)
             self._release(self._backfill.due())
         elif sensor in self.channels:
-            self._end_value(sensor, time)
-
-    def _end_value(self, sensor: str, time: Micros, *, final: bool = True) -> None:
-        """If `final`, it goes for every sample so far, even one with a later time stamp."""
-        channel = self.channels[sensor]
-        if channel.conditioner.end_value():
-            self._touched.add(sensor)
-        if channel.held and (final or channel.held.time <= time):
-            channel.held = None
-            self._touched.add(sensor)
-        for runner in channel.runners:
-            if runner.framer.end_value(sensor, time, final=final):
-                self._close_steps(runner)
+            self._feed.end_value(sensor, time)
 
     def report_connection(self, now: Micros, problem: str | None, subject: str = "broker") -> None:
         """Raise or clear the one alarm that stands for an outage of a connection."""
@@ -269,7 +216,7 @@ class Engine:
         if grouper := self.board.sensor_grouper:
             grouper.decide()
         for runner in self.runners.values():
-            self._close_steps(runner, everything=True)
+            self._feed.close_steps(runner, everything=True)
 
     def complete(self, job: Job, outcome: JobResult) -> None:
         if runner := self.runners.get(job.model):
@@ -293,74 +240,6 @@ class Engine:
 
     def discard_changes(self) -> None:
         self._changes.discard()
-
-    def _take_increment(self, channel: Channel, increment: Increment, now: Micros) -> None:
-        checks, amount = channel.checks, increment.amount
-        # The first total, or one after a reset, has no value but shows that the sensor lives.
-        if (value := increment.value if amount else checks.value) is not None:
-            checks.take(increment.time, value, now)
-        checks.heard = now
-        self._staleness.schedule(checks)
-        for runner in channel.signals if amount else ():
-            runner.step_counter(increment, self.messages)
-
-    def _frame(self, channel: Channel, sample: Sample, in_order: bool, is_code: bool) -> None:
-        """Give a sample to the stepped models. It is `late` only if nothing has used it."""
-        framed = False
-        if not in_order and channel.held and sample.latest > channel.held.time:
-            channel.hold(sample, is_code)
-        for runner in channel.runners:
-            framed |= runner.framer.add(sample, is_code)
-            self._close_steps(runner)
-        if framed or (in_order and not channel.runners):
-            self.samples += 1
-            if channel.rejected.score:
-                channel.rejected.use(sample.latest)
-            return
-        late = channel.conditioner.refusal(sample, Reason.LATE)
-        if in_order and channel.signals:
-            self.samples += 1
-        else:
-            self.rejections.append(late)
-        # Loggers repeat their older readings, and the window cannot tell those from new ones.
-        if sample.time >= channel.window.times[0] or channel.rejected.score:
-            self._count(channel, late)
-
-    def _close_steps(
-        self, runner: SteppedRunner, *, everything: bool = False, changed: bool = True
-    ) -> None:
-        runner.close_steps(everything=everything, changed=changed)
-        if runner.pending:
-            self.ready.add(runner.name)
-
-    def _reject(self, rejection: Rejection) -> None:
-        self.rejections.append(rejection)
-        reason, _, name, time, affects = rejection
-        if name and name not in self.channels and reason in (Reason.BAD_TIME, Reason.FUTURE):
-            self._discover(name)  # A match of a wildcard may have a bad clock from the start.
-        for each in rejection.unknown:
-            if each in self.channels and time is not None:
-                self._end_value(each, time, final=rejection.is_final)
-        for each in (affects if len(affects) <= _MOST_BLAMED else ()) if name is None else (name,):
-            if (channel := self.channels.get(each)) is None:
-                continue
-            checks = channel.checks
-            if reason is Reason.OFFLINE and time is not None and not checks.silent:
-                checks.fall_silent(time, "offline")
-                self._staleness.schedule(checks)
-                self._touched.add(each)
-            elif each in rejection.unknown or (reason is Reason.MISSING and checks.time == NEVER):
-                self._count(channel, rejection)
-
-    def _count(self, channel: Channel, rejection: Rejection) -> None:
-        time = max(self._staleness.clock.now, NEVER if rejection.time is None else rejection.time)
-        if time != NEVER:
-            channel.rejected.count(rejection, time)
-            if channel.checks.heard == NEVER and channel.rejected.is_silence(rejection):
-                # A sensor that is dead from the start has no reading to be silent since.
-                channel.checks.heard = time
-                self._staleness.schedule(channel.checks)
-            self._touched.add(channel.checks.name)
 
     def _discover(self, name: str) -> Channel | None:
         """Open the channel of a new match of a wildcard sensor."""
@@ -417,7 +296,7 @@ class Engine:
             for model in record["signals"] if record else ():
                 self._withdraw("estimate", model, name)
         for runner in self.runners.values():
-            self._close_steps(runner)
+            self._feed.close_steps(runner)
         for model in saved.names("model"):
             self._withdraw("estimate", model)
         self.board.prune(self._exists)

@@ -49,8 +49,23 @@ class Framer:
         self._skipped = 0
         self._arrived = NEVER
         self._reached = dict.fromkeys(self.sensors, NEVER)
+        self._slowest = ""
+        """This sensor had reached the least when they were last compared."""
         self._open: dict[Micros, dict[str, Bucket]] = {}
         self._held = HeldValues(self.sensors, self._step)
+        self._lasting: set[str] = set()
+        """The sensors whose silence tells their value."""
+        self._limited: list[str] = []
+        """The sensors whose readings can make a frame uncertain."""
+        for name in self.sensors:
+            self._classify(name)
+
+    def _classify(self, name: str) -> None:
+        sensor = self.sensors[name]
+        if sensor.silence_lasts:
+            self._lasting.add(name)
+        if sensor.range or sensor.counter:
+            self._limited.append(name)
 
     def takes(self, name: str) -> bool:
         """Return whether a sensor is the model's, as a new match of its wildcards now becomes."""
@@ -58,13 +73,29 @@ class Framer:
             declared = declared_name(self._declared, name)
             if declared != name and declared in self._wildcards:
                 self.sensors[name], self._reached[name] = self._declared[declared], NEVER
+                self._classify(name)
         return name in self.sensors
 
     def add(self, sample: Sample, is_code: bool = False) -> bool:
         """Put a sample into its step, unless it is an error code. False if the step has closed."""
         name, time, value, age = sample
-        sensor, latest = self.sensors[name], sample.latest if age else time
-        is_held = sensor.silence_lasts > 0
+        is_special = age or is_code or name in self._lasting or name in self._replaced
+        if is_special or type(sample) is not Sample or self._held.start is None:
+            return self._add_any(sample, is_code)
+        # Nearly every sample is of this kind, for which all of `_add_any` comes to these lines.
+        if time > self._reached[name]:
+            self._reached[name] = time
+        if time > self.clock.newest:
+            self.clock.hear(time)
+        step = time + -time % self._step
+        if self._closed is not None and step <= self._closed:
+            return False
+        self._bucket(step, name).add(step, time, value, age)
+        return True
+
+    def _add_any(self, sample: Sample, is_code: bool) -> bool:
+        name, time, value, age = sample
+        latest, is_held = sample.latest if age else time, name in self._lasting
         if is_held and latest < time:
             time, age = latest, 0.0  # A change has happened by the time that it is heard of.
         if age and latest == time:
@@ -160,16 +191,25 @@ class Framer:
                 bucket.ended = max(bucket.ended, bucket.time)
         return True
 
+    def may_close(self) -> bool:
+        """Return False if the next step is surely not complete or overdue. This is quick."""
+        if self._closed is None or self._slowest not in self._reached:
+            return True
+        step = self._closed + self._step
+        return self._reached[self._slowest] >= step or self.clock.now - self._lateness > step
+
     def close(self, *, everything: bool = False) -> list[Frame]:
         """Return the steps that are complete or overdue, or at the end of a record all of them."""
-        if self.clock.newest == NEVER:
+        if self.clock.newest == NEVER or not (everything or self.may_close()):
             return []
         if everything:
             last = self._step_of(max([self.clock.newest, *self._reached.values()]))
         else:
             # Until a step has closed, it is not known which matches a wildcard has.
             unknown = self._wildcards and self._closed is None
-            complete = NEVER if unknown else min(self._reached.values(), default=NEVER)
+            # Rows mostly come in the sensors' order, so among equals the last is the slowest.
+            self._slowest = min(reversed(self._reached), key=self._reached.__getitem__, default="")
+            complete = NEVER if unknown else self._reached.get(self._slowest, NEVER)
             last = max(complete, self.clock.now - self._lateness - 1)
             last -= last % self._step
         frames: list[Frame] = []
@@ -202,8 +242,11 @@ class Framer:
         return time + -time % self._step
 
     def _bucket(self, step: Micros, sensor: str) -> Bucket:
-        buckets = self._open.setdefault(step, {})
-        return buckets.get(sensor) or buckets.setdefault(sensor, Bucket())
+        if (buckets := self._open.get(step)) is None:
+            buckets = self._open[step] = {}
+        if (bucket := buckets.get(sensor)) is None:
+            bucket = buckets[sensor] = Bucket()
+        return bucket
 
     def _buckets_of(self, name: str) -> Iterator[Bucket]:
         steps = (self._held.buckets, *self._open.values())
@@ -214,14 +257,15 @@ class Framer:
         readings = {}
         for name, sensor in self.sensors.items():
             bucket = buckets.get(name)
-            if sensor.silence_lasts:
+            if name in self._lasting:
                 if reading := self._held.close(name, bucket, step):
                     readings[name] = reading
             elif bucket and bucket.is_complete(sensor, self._step):
                 readings[name] = bucket.reading(sensor, step, self._step)
         is_uncertain = any(
-            _is_uncertain(self.sensors[name], reading, buckets.get(name))
-            for name, reading in readings.items()
+            _is_uncertain(self.sensors[name], readings[name], buckets.get(name))
+            for name in self._limited
+            if name in readings
         )
         return Frame(step, readings, self._skipped, is_uncertain)
 

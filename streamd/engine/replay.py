@@ -1,7 +1,9 @@
 """Driving the engine through a record, with every step run in this process."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from itertools import chain, groupby
+from typing import NamedTuple, cast
 
 import orjson
 
@@ -15,6 +17,7 @@ from streamd.engine.events import Arrival, Event
 from streamd.engine.messages import Message
 from streamd.engine.steps import run_job
 from streamd.ingest.samples import Input, Reason, Sample
+from streamd.models.base import Frame
 from streamd.site import Site
 
 _BATCH = 128
@@ -56,6 +59,8 @@ class Replay:
         """It is given the messages that `alarms_only` leaves out."""
         self._records: dict[Key, bytes] | None = None
         """The state is kept only while a reload is to come."""
+        self._unsaved: dict[str, list[Frame]] = defaultdict(list)
+        """Otherwise each model is ahead of its runner's saved state by these frames."""
         self._calls = 0
 
     def run(
@@ -74,32 +79,36 @@ class Replay:
         size = 1 if self.site.models or commands else _BATCH
         engine = self.engine
         batch: list[Input] = []
-        for item in inputs:
-            sample = item.sample if type(item) is Arrival else item
-            if isinstance(sample, Sample):
-                if sample.time > self.last:
-                    if commands:
-                        yield from self._obey(waiting, sample.time - 1)
-                    self.last = sample.time
-                if sample.time < self.first:
-                    self.first = sample.time
-            if isinstance(item, Reload):
-                engine.ingest(batch)
-                yield from self._results()
-                engine = self._reload(item)
-                size = 1 if self.site.models else size
-            elif isinstance(item, (Arrival, Event)):
-                engine.ingest(batch)
-                yield from self._results()
-                self._apply(item)
-            else:
-                batch.append(item)
-                if len(batch) < size:
-                    continue
-                engine.ingest(batch)
-            batch.clear()
-            if engine.ready or engine.messages or engine.rejections:
-                yield from self._results()
+        for kind, items in groupby(inputs, type):
+            if kind is Sample and size == 1 and not commands:
+                yield from self._one_by_one(cast(Iterator[Sample], items))
+                continue
+            for item in items:
+                sample = item.sample if type(item) is Arrival else item
+                if isinstance(sample, Sample):
+                    if sample.time > self.last:
+                        if commands:
+                            yield from self._obey(waiting, sample.time - 1)
+                        self.last = sample.time
+                    if sample.time < self.first:
+                        self.first = sample.time
+                if isinstance(item, Reload):
+                    engine.ingest(batch)
+                    yield from self._results()
+                    engine = self._reload(item)
+                    size = 1 if self.site.models else size
+                elif isinstance(item, (Arrival, Event)):
+                    engine.ingest(batch)
+                    yield from self._results()
+                    self._apply(item)
+                else:
+                    batch.append(item)
+                    if len(batch) < size:
+                        continue
+                    engine.ingest(batch)
+                batch.clear()
+                if engine.ready or engine.messages or engine.rejections:
+                    yield from self._results()
         engine.ingest(batch)
         for runner in engine.runners.values():
             runner.held_from = ALWAYS.end
@@ -110,11 +119,30 @@ class Replay:
             yield from self._obey(waiting, self.last)
         self.refused += [f"{rfc3339(e.arguments[1])}: the data ends before it" for e in waiting]
 
+    def _one_by_one(self, samples: Iterator[Sample]) -> Iterator[list[Message]]:
+        """Give each sample's results before the next is taken, with one call for those between."""
+        engine = self.engine
+
+        def up_to_a_result(first: Sample) -> Iterator[Sample]:
+            for sample in chain((first,), samples):
+                if not self.first <= sample.time <= self.last:
+                    self.first = min(self.first, sample.time)
+                    self.last = max(self.last, sample.time)
+                yield sample
+                if engine.ready or engine.messages or engine.rejections:
+                    return
+
+        for first in samples:
+            engine.ingest(up_to_a_result(first))
+            if engine.ready or engine.messages or engine.rejections:
+                yield from self._results()
+
     def _reload(self, reload: Reload) -> Engine:
         records = {} if reload.is_first else self._kept_records()
         self.site, samples = reload.site, self.engine.samples
         self.engine = engine = Engine(self.site, records)
         self._records, engine.samples = None if reload.waiting is None else records, samples
+        self._unsaved.clear()
         catch_up(engine, reload.frames)
         for name, runner in engine.runners.items():
             runner.held_from = (reload.waiting or {}).get(name, ALWAYS.end)
@@ -154,7 +182,8 @@ class Replay:
         while engine.ready and (due := [n for n in engine.ready if engine.runners[n].has_job]):
             name = min(due)
             job = engine.runners[name].job()
-            outcome = run_job(self.site.models[name], job, budget=0.25)
+            unsaved = self._unsaved[name] if self._records is None else None
+            outcome = run_job(self.site.models[name], job, 0.25, unsaved)
             engine.complete(job, outcome)
             for step in outcome.steps:
                 if step.failure:

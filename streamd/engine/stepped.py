@@ -5,6 +5,7 @@ import math
 import pickle
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from streamd.core.timebase import ALWAYS, from_seconds, rfc3339
 from streamd.engine.frames import Framer
 from streamd.engine.messages import Message, topic_of
 from streamd.engine.steps import Job, JobResult, Step
+from streamd.ingest.samples import Sample
 from streamd.models.base import Frame, Model, Order, Reading
 
 _FRAMES_PER_JOB = 500
@@ -109,6 +111,14 @@ class SteppedRunner:
             text += f". Unless it still finds them, these end as withdrawn: {some(alarms, 8)}"
         return f"has changed, and {text}"
 
+    def take(self, sample: Sample, is_code: bool) -> bool:
+        """Take a sample, and queue the steps that it closes. False if its own step had closed."""
+        is_open = self.framer.add(sample, is_code)
+        self._changes.touch("steps", self.name, self._save_steps)
+        if self.framer.may_close():
+            self._queue(self.framer.close())
+        return is_open
+
     def close_steps(self, *, everything: bool = False, changed: bool = True) -> None:
         """Queue the steps that have closed. `changed` says that the open ones took a sample."""
         frames = self.framer.close(everything=everything)
@@ -131,7 +141,7 @@ class SteppedRunner:
                 self._orders.clear()
                 self._changes.delete("orders", self.name)
             self.pending.append(frame)
-            self._changes.put("frame", f"{self.name}/{frame.time}", save_frame(frame))
+            self._changes.touch("frame", f"{self.name}/{frame.time}", partial(save_frame, frame))
 
     @property
     def has_job(self) -> bool:

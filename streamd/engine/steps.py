@@ -13,6 +13,8 @@ from streamd.core.timebase import Micros
 from streamd.engine.messages import Body, result_fields
 from streamd.models.base import Frame, Model, StepResult
 
+_MOST_UNSAVED = 128
+
 
 @dataclass(frozen=True)
 class Job:
@@ -46,12 +48,19 @@ class JobResult:
     missed: int
 
 
-def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
+def run_job(
+    model: Model, job: Job, budget: float = float("inf"), unsaved: list[Frame] | None = None
+) -> JobResult:
     """Run a model that is in the job's state, until the frames or `budget` seconds are used up.
 
     A step that throws is reported and undone, and the next one is told that a step is missing.
+
+    A driver that keeps no state may give `unsaved`, which this keeps up to date: the frames that
+    the model has taken since the job's state. The state is then saved only now and then, and a
+    step is undone by taking those frames again.
     """
     state, missed = job.state, job.missed
+    most, unsaved = (0, []) if unsaved is None else (_MOST_UNSAVED, unsaved)
     steps: list[Step] = []
     for frame in job.frames:
         started = perf_counter()
@@ -61,18 +70,28 @@ def run_job(model: Model, job: Job, budget: float = float("inf")) -> JobResult:
                     model.end_alarm(order.alarm, accept=order.action == "accept")
                 else:
                     model.forget_work(order.sensors, order.start, order.until)
-            result = model.step(replace(frame, skipped=frame.skipped + missed))
+            told = replace(frame, skipped=frame.skipped + missed) if missed else frame
+            result = model.step(told)
             is_partial = len(frame.readings) < len(set(model.sensors))
             if result.quality == "good" and (is_partial or frame.is_uncertain or frame.under_work):
                 result = replace(result, quality="uncertain")
             fields = result_fields(result)
             # What cannot be published must fail here, where it is this model's problem alone.
             orjson.dumps([fields, [dict(f.details) for f in result.findings]], option=JSON_OPTIONS)
-            state, missed = orjson.dumps(model.save(), option=JSON_OPTIONS), 0
+            if len(unsaved) < most:
+                unsaved.append(told)
+            else:
+                state = orjson.dumps(model.save(), option=JSON_OPTIONS)
+                unsaved.clear()
+            missed = 0
             seconds, ended = perf_counter() - started, dict(result.ended)
             steps.append(Step(frame.time, fields, result.findings, seconds, ended=ended))
         except Exception as error:
             model.restore(orjson.loads(state))
+            if unsaved:
+                again = run_job(model, replace(job, state=state, missed=0, frames=tuple(unsaved)))
+                state, missed = again.state, again.missed
+                unsaved.clear()
             missed += frame.skipped + 1
             cause = f"{type(error).__name__}: {error}"
             steps.append(_failure(job, frame, cause, "".join(format_exception(error))))

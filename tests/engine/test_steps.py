@@ -7,7 +7,9 @@ from fractions import Fraction
 import pytest
 
 from streamd.engine.frames import frames_of
+from streamd.engine.replay import Replay
 from streamd.ingest.samples import Reason, Rejection, Sample
+from testbed.echo import THROW, Echo
 from testbed.engine import Harness, at
 
 pytestmark = pytest.mark.usefixtures("echo_kind")
@@ -146,6 +148,23 @@ def test_a_step_that_throws_is_undone_and_alarmed(tmp_path):
     assert bodies[3]["diagnostics"] == {"skipped": 2, "steps": 2}
     assert [alarm["active"] for alarm in h.bodies("alarm/model_error/m")] == [True, False]
     assert "unlucky" in h.bodies("alarm/model_error/m")[0]["message"]
+
+
+@pytest.mark.parametrize("unlucky", [(), (1,), (50, 51, 53), (128,), (129,), (130, 290)])
+def test_a_replay_seldom_saves_yet_undoes_steps_as_a_live_run_does(tmp_path, monkeypatch, unlucky):
+    samples = [
+        Sample(name, at(10 * k), float(THROW if k in unlucky else -k))
+        for k in range(1, 300)
+        for name in "ab"
+    ]
+    live = site(tmp_path)
+    for sample in samples:
+        live.feed([sample])
+    replay, saves = Replay(live.site), []
+    monkeypatch.setattr(Echo, "save", lambda self: saves.append(1) or self._steps)
+    assert [each for batch in replay.run(samples) for each in batch] == live.messages
+    assert [body["quality"] for body in live.bodies("estimate/m")].count("bad") == len(unlucky)
+    assert unlucky or len(saves) == 2
 
 
 def test_frames_that_wait_for_a_worker_survive_a_restart(tmp_path):

@@ -70,7 +70,10 @@ def extent_of(plant: Plant, variables: Sequence[Variable], leaks: Iterable[int] 
 def _leak_limits(plant: Plant) -> Floats:
     """Return the largest leak at each node: ten times all demand, or what its pipes can bring."""
     network = plant.network
-    peaks = (abs(d.base) * max(map(abs, d.pattern)) for node in network.nodes for d in node.demands)
+    demands = [demand for node in network.nodes for demand in node.demands]
+    patterns = {id(each.pattern): each.pattern for each in demands}  # Many share a long one.
+    highest = {key: max(map(abs, pattern)) for key, pattern in patterns.items()}
+    peaks = (abs(each.base) * highest[id(each.pattern)] for each in demands)
     areas = np.array([np.pi * link.diameter**2 / 4 for link in network.links])
     fed = np.zeros(len(network.nodes))
     for ends in (plant.start, plant.end):
