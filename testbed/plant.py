@@ -24,6 +24,13 @@ models:
     process_error: [0.03]
     window: 1
 """
+LEVEL = """
+sensors:
+  level: {topic: plant/level, error: 0.05, range: [0, 8]}
+models:
+  each: {kind: signal, sensors: [level], max_rate: 10}
+"""
+RANGE = "streamd/alarm/range/level"
 SIGNAL = "streamd/estimate/each/level"
 STEPPED = "streamd/estimate/tank"
 

@@ -16,14 +16,6 @@ from testbed.daemon import Daemon
 from testbed.engine import START, Harness
 from testbed.grids import slow
 
-LEVEL = """
-sensors:
-  level: {topic: plant/level, error: 0.05, range: [0, 8]}
-models:
-  each: {kind: signal, sensors: [level], max_rate: 10}
-"""
-RANGE = "streamd/alarm/range/level"
-
 
 def send_levels(client, seconds, value=4):
     for second in seconds:
@@ -75,16 +67,16 @@ def test_twenty_kills_under_traffic_give_the_results_of_an_unbroken_run(tmp_path
 
 @pytest.mark.parametrize("end", [slow("stop"), "kill"])
 def test_an_alarm_raised_before_a_stop_is_cleared_exactly_once(tmp_path, broker, client, end):
-    with Daemon(tmp_path, broker.url, LEVEL) as daemon:
+    with Daemon(tmp_path, broker.url, plant.LEVEL) as daemon:
         send_levels(client, [0], 9)
-        client.wait_for(RANGE)
+        client.wait_for(plant.RANGE)
         daemon.wait_metric("streamd_outbox_messages", 0)
         getattr(daemon, end)()
         send_levels(client, [1], 9)
         send_levels(client, range(2, 20))
         daemon.start()
         wait_for_numbers(client, 20)
-    assert [alarm["active"] for alarm in client.bodies(RANGE)] == [True, False]
+    assert [alarm["active"] for alarm in client.bodies(plant.RANGE)] == [True, False]
 
 
 @pytest.mark.parametrize("persistence", [True, False])
@@ -92,7 +84,7 @@ def test_a_broker_restart_is_followed_by_normal_results(tmp_path, persistence):
     with (
         Broker(tmp_path, persistence=persistence) as broker,
         Client(broker) as client,
-        Daemon(tmp_path, broker.url, LEVEL) as daemon,
+        Daemon(tmp_path, broker.url, plant.LEVEL) as daemon,
     ):
         send_levels(client, range(5), 9)
         wait_for_numbers(client, 5)
@@ -105,12 +97,12 @@ def test_a_broker_restart_is_followed_by_normal_results(tmp_path, persistence):
         send_levels(client, range(5, 10), 9)
         wait_for_numbers(client, 10)
         assert ("has lost our session" in daemon.log) != persistence
-        assert json.loads(retained(broker)[RANGE])["active"] is True
+        assert json.loads(retained(broker)[plant.RANGE])["active"] is True
 
 
 @pytest.mark.slow
 def test_a_stalled_connection_is_replaced_and_blames_no_sensor(tmp_path, broker, client):
-    config = "mqtt: {keepalive: 2s}" + LEVEL.replace("range: [0, 8]", "stale_after: 1s")
+    config = "mqtt: {keepalive: 2s}" + plant.LEVEL.replace("range: [0, 8]", "stale_after: 1s")
     with Daemon(tmp_path, broker.url, config) as daemon:
         send_levels(client, [0])
         wait_for_numbers(client, 1)
@@ -127,7 +119,7 @@ def test_a_stalled_connection_is_replaced_and_blames_no_sensor(tmp_path, broker,
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux to limit a process")
 @pytest.mark.parametrize("recovery", ["room is made", "it is killed"])
 def test_a_full_disk_stops_acknowledgements_and_loses_nothing(tmp_path, broker, client, recovery):
-    with Daemon(tmp_path, broker.url, LEVEL) as daemon:
+    with Daemon(tmp_path, broker.url, plant.LEVEL) as daemon:
         send_levels(client, range(5))
         wait_for_numbers(client, 5)
         limits = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
@@ -153,11 +145,11 @@ def test_a_refused_result_is_kept_until_the_broker_takes_it(tmp_path):
     with (
         Broker(tmp_path, f"acl_file {rules}") as broker,
         Client(broker) as client,
-        Daemon(tmp_path, broker.url, "limits: {disk: 100kB}" + LEVEL) as daemon,
+        Daemon(tmp_path, broker.url, "limits: {disk: 100kB}" + plant.LEVEL) as daemon,
     ):
         send_levels(client, [0], 9)
         assert daemon.wait_log("refused a publish")["topic"] == plant.SIGNAL
-        client.wait_for(RANGE)
+        client.wait_for(plant.RANGE)
         send_levels(client, range(1, 600))
         daemon.wait_status("/healthz", 503)
         assert "limits.disk" in daemon.get("/healthz")[1]
@@ -218,7 +210,7 @@ def test_a_result_on_which_the_broker_hangs_up_blocks_no_other(tmp_path):
 
 @pytest.mark.slow
 def test_samples_that_waited_through_a_stall_are_not_taken_as_fresh(tmp_path, broker, client):
-    with Daemon(tmp_path, broker.url, LEVEL) as daemon:
+    with Daemon(tmp_path, broker.url, plant.LEVEL) as daemon:
         daemon.process.send_signal(signal.SIGSTOP)
         client.publish("plant/level", "4")
         time.sleep(2)

@@ -11,11 +11,6 @@ from testbed.engine import START
 from testbed.grids import grid
 from testbed.relay import CONNECT, PUBLISH, SUBSCRIBE, NarrowWebSocket, Relay
 
-LEVEL = """
-sensors: {level: {topic: plant/level, error: 0.05, range: [0, 8]}}
-models: {each: {kind: signal, sensors: [level], max_rate: 10}}
-"""
-RANGE = "streamd/alarm/range/level"
 WARNING = "the broker limits streamd"
 CONNACK, SUBACK = 2, 9
 QUICK = {"link:_FIRST_PAUSE": 0.01, "outbox:_FIRST_RETRY": 0.2, "outbox:_BETWEEN_PASSES": 0}
@@ -43,7 +38,7 @@ def limits(daemon):
 )
 def test_no_retain_and_qos_0_are_kept_to_and_told_once(tmp_path, protocol, lacks):
     settings = {"retain": "retain_available false", "qos": "max_qos 0"}
-    config = f"mqtt: {{protocol: {protocol}}}" + LEVEL
+    config = f"mqtt: {{protocol: {protocol}}}" + plant.LEVEL
     with (
         Broker(tmp_path, *map(settings.get, lacks)) as broker,
         Client(broker) as client,
@@ -61,7 +56,7 @@ def test_no_retain_and_qos_0_are_kept_to_and_told_once(tmp_path, protocol, lacks
         if protocol == "3.1.1" and "retain" in lacks:  # Only a will finds that out.
             daemon.configure(config.replace("mqtt: {", "mqtt: {retain: false, "))
         assert streamd("alarms", daemon.config, "--ack", "range/level").returncode == 0
-        assert client.wait_for(RANGE, 2)[1]["state"] == "acknowledged"
+        assert client.wait_for(plant.RANGE, 2)[1]["state"] == "acknowledged"
         listing = streamd("alarms", daemon.config)
         assert ("range/level" in listing.stdout) == ("retain" not in lacks)
         assert ("retains nothing" in listing.stderr) == ("retain" in lacks)
@@ -75,7 +70,7 @@ def test_a_shorter_session_and_a_lower_grant_are_told(tmp_path, broker):
         one_minute = b"\0\0\x05\x11" + (60).to_bytes(4)
         return {CONNACK: one_minute, SUBACK: body[:-1] + b"\0"}.get(kind, body)
 
-    with Relay(broker, down=down) as relay, Daemon(tmp_path, relay.url, LEVEL) as daemon:
+    with Relay(broker, down=down) as relay, Daemon(tmp_path, relay.url, plant.LEVEL) as daemon:
         assert limits(daemon) == ["qos", "session_expiry"]
         assert "expires after 1m" in daemon.log
 
@@ -89,7 +84,7 @@ def test_hang_ups_at_the_login_are_not_taken_for_a_limit(tmp_path, broker):
             raise ConnectionError
         return body
 
-    config = "mqtt: {protocol: 5}" + LEVEL
+    config = "mqtt: {protocol: 5}" + plant.LEVEL
     with Relay(broker, down=down) as relay, Daemon(tmp_path, relay.url, config) as daemon:
         wait_until(lambda: "streamd/status" in retained(broker), "a retained status")
         assert WARNING not in daemon.log
@@ -104,7 +99,10 @@ def test_a_broker_that_ignores_mqtt_5_and_takes_no_will(tmp_path, broker):
         return body
 
     quick = {"connection:_CONNECT_TIMEOUT": 0.5}
-    with Relay(broker, up) as relay, Daemon(tmp_path, relay.url, LEVEL, constants=quick) as daemon:
+    with (
+        Relay(broker, up) as relay,
+        Daemon(tmp_path, relay.url, plant.LEVEL, constants=quick) as daemon,
+    ):
         assert limits(daemon) == ["will"]
 
 
@@ -149,7 +147,10 @@ def test_a_link_that_breaks_on_three_results_mutes_no_topic(tmp_path, broker, cl
             raise breaks.pop()
         return body
 
-    with Relay(broker, up) as relay, Daemon(tmp_path, relay.url, LEVEL, constants=QUICK) as daemon:
+    with (
+        Relay(broker, up) as relay,
+        Daemon(tmp_path, relay.url, plant.LEVEL, constants=QUICK) as daemon,
+    ):
         client.sample("plant/level", START, 4)
         client.wait_for(plant.SIGNAL)
         assert daemon.metric("streamd_mqtt_connects_total") == 4

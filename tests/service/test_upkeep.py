@@ -14,14 +14,6 @@ from testbed.broker import needs_mosquitto, retained, wait_until
 from testbed.daemon import Daemon, replayed, streamd
 from testbed.engine import START
 
-LEVEL = """
-sensors:
-  level: {topic: plant/level, error: 0.05, range: [0, 8]}
-models:
-  each: {kind: signal, sensors: [level], max_rate: 10}
-"""
-RANGE = "streamd/alarm/range/level"
-
 
 def exported(daemon, *options):
     path = daemon.config.with_name("export.csv")
@@ -42,7 +34,9 @@ def test_export_has_every_acknowledged_reading_after_a_hundred_kills(tmp_path, b
             time.sleep(0.001)
 
     # With so short a segment, many kills fall within a move to the archive.
-    with Daemon(tmp_path, broker.url, LEVEL, constants={"keeper:_SEGMENT_ROWS": 20}) as daemon:
+    with Daemon(
+        tmp_path, broker.url, plant.LEVEL, constants={"keeper:_SEGMENT_ROWS": 20}
+    ) as daemon:
         for _ in range(100):
             traffic = threading.Thread(target=publish, args=[40])
             traffic.start()
@@ -59,15 +53,15 @@ def test_export_has_every_acknowledged_reading_after_a_hundred_kills(tmp_path, b
 
 @pytest.mark.slow
 def test_export_and_replay_read_the_history_while_the_daemon_runs(tmp_path, broker, client):
-    config = LEVEL.replace("error:", "column: LT101, scale: 0.5, error:")
+    config = plant.LEVEL.replace("error:", "column: LT101, scale: 0.5, error:")
     config += "data: {separator: semicolon, decimal: comma, time: Zeit}"
     with Daemon(tmp_path, broker.url, config) as daemon:
         for second, value in [(0, 8), (10, 18), (5, 7)]:
             client.sample("plant/level", START + second, value)
-        client.wait_for(RANGE)
+        client.wait_for(plant.RANGE)
         client.publish("streamd/command", {"action": "shelve", "kind": "range", "subject": "level"})
-        client.wait_for(RANGE, 2)
-        assert replayed(daemon.config) == {t: client.bodies(t) for t in (plant.SIGNAL, RANGE)}
+        client.wait_for(plant.RANGE, 2)
+        assert replayed(daemon.config) == {t: client.bodies(t) for t in (plant.SIGNAL, plant.RANGE)}
         alarms = tmp_path / "alarms.csv"
         rows = exported(daemon, "--from", "2026-01-01T00:00:05", "--alarms", alarms)
         assert rows == [
@@ -87,10 +81,10 @@ def test_after_a_restore_the_broker_has_the_daemons_alarms(
     tmp_path, broker, client, active_in_backup
 ):
     def on_broker():
-        return json.loads(retained(broker)[RANGE])
+        return json.loads(retained(broker)[plant.RANGE])
 
     before, after = (9, 4) if active_in_backup else (4, 9)
-    with Daemon(tmp_path, broker.url, LEVEL) as daemon:
+    with Daemon(tmp_path, broker.url, plant.LEVEL) as daemon:
         client.publish("streamd/alarm/not/ours", "[1]", retain=True)
         client.sample("plant/level", START, before)
         client.wait_for(plant.SIGNAL)
