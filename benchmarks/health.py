@@ -36,11 +36,12 @@ def prepared(data, folder):
 def proven(alarms):
     """Return the time, kind, subject and state of each raising and clearing by the bounds."""
     standing, changes = {}, []
-    for alarm in (each for each in alarms if each["proven"] and each.get("model") == "network"):
-        key = alarm["kind"], alarm["subject"]
-        if standing.get(key, False) != alarm["active"]:
-            changes.append((alarm["time"], *key, "raised" if alarm["active"] else "cleared"))
-        standing[key] = alarm["active"]
+    for alarm in (each for each in alarms if each.get("model") == "network"):
+        # A statistical alarm of the same kind and subject may outlast the proof.
+        key, is_proven = (alarm["kind"], alarm["subject"]), alarm["active"] and alarm["proven"]
+        if standing.get(key, False) != is_proven:
+            changes.append((alarm["time"], *key, "raised" if is_proven else "cleared"))
+        standing[key] = is_proven
     return changes
 
 

@@ -140,7 +140,7 @@ class BoundedModel(Model):
     def untied_stage(
         self, frame: Frame, previous: Frame
     ) -> tuple[Stage, Callable[[Floats], bool]] | None:
-        """Return the arguments of `Estimator.step_untied`, where ties are costly and seldom bind."""
+        """Return the arguments of `Estimator.step_untied`, if ties are costly and seldom bind."""
         return None
 
     def step(self, frame: Frame) -> StepResult:

@@ -1,6 +1,8 @@
 """`prove_health`: the states that it finds, and its alarms against solving every step."""
 
 from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from tests.models.network.test_operation import STATION, written
 from tests.models.network.test_strict import LEVELS, NIGHT
 
 ALONE = {"tank_balance": False}
+PRESSURES = ("works", "market", "mill", "docks", "orchard", "school")
 SCATTER = {
     "scatter": {"junction": [0.2, 3.5], "group": "130%"},
     "zones": {"town": {"junctions": "*", "multiplier": [0.9, 1.1]}},
@@ -195,12 +198,13 @@ def test_a_tank_balance_that_cuts_nothing_off_is_left_out_through_a_pump_switch(
 @pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_a_tank_balance_that_narrows_or_refutes_a_level_is_kept(tmp_path, sign):
-    """With no pressures read, only the balance can see the level's gauge jump."""
+    """With pressures that are read only roughly, the balance alone sees the level's gauge jump."""
     outcomes = []
     for bias in np.arange(0, 0.36, 0.03):
         run = town_trial(tmp_path, 2, since=1, bias=("tank_level", sign * bias))
-        for sensor in ("works", "market", "mill", "docks", "orchard", "school"):
-            del run.frames[0].readings[sensor], run.frames[1].readings[sensor]
+        for readings, sensor in product((each.readings for each in run.frames), PRESSURES):
+            value = readings[sensor].value
+            readings[sensor] = replace(readings[sensor], lower=value - 2, upper=value + 2)
         checked, plain, untied = with_and_without_the_check(run)
         assert alarms(checked) == alarms(plain)
         assert widths(checked) == pytest.approx(widths(plain), rel=0.01, abs=1e-3)

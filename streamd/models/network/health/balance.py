@@ -56,7 +56,7 @@ class BalanceCheck:
     def is_slack(self, previous: Frame, frame: Frame, earlier: Floats, present: Floats) -> bool:
         """`earlier` and `present` are (2, tanks), the boxes P and N."""
         changes = (present - earlier) @ self._shares.T
-        low, high = (changes + [self._errors, -self._errors]) / self._rises
+        low, high = (changes + np.outer([1, -1], self._errors)) / self._rises
         margin = 2 * np.maximum(self._errors, _LEAST_MARGIN) / self._rises
         least, most = np.full(len(low), np.inf), np.full(len(low), -np.inf)
         ends_of_step = self._promises(previous, frame)
