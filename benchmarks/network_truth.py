@@ -11,9 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from testbed.corners import corners_of, cut_off, wide_trial
 from testbed.epanet import trial, usual_gauges
 from testbed.epanet_random import operated_trial, random_trial
 from testbed.epanet_town import TOWN
+from testbed.large import as_if_large
 
 EVERYTHING = ["flow/*", "head/*", "pressure/*", "level/*", "demand/*", "next/level/*"]
 STEPS = {
@@ -63,6 +65,18 @@ def report(name, runs, only=None):
     )
 
 
+def corners(folder, count):
+    """Push every third flow and head of small grids to the corners of a real town's promises."""
+    checked = wrong = 0
+    for seed in range(count):
+        with as_if_large(16 if seed // 2 % 2 else 1000):
+            run = wide_trial(folder, 5, ("H-W", "D-W")[seed % 2], 10 + seed)
+            values = run.run()[0].values
+        found = corners_of(run.site, run.frames[0], list(values)[seed % 3 :: 3])
+        checked, wrong = checked + len(found), wrong + len(cut_off(values, found))
+    print(f"{count} grids with scatter and zones: {wrong} of {checked} bounds cut off a corner")
+
+
 def main(seeds=1, randoms=30):
     data = os.environ.get("STREAMD_TEST_DATA")
     files = {"demo town": (TOWN, 24)}
@@ -76,6 +90,9 @@ def main(seeds=1, randoms=30):
             report(name, (trial(folder, inp, steps, seed=k, **keys) for k in range(seeds)))
         runs = (random_trial(folder, seed, 6, estimate=EVERYTHING) for seed in range(randoms))
         report(f"{randoms} random networks", filter(None, runs))
+        runs = (random_trial(folder, seed, 6, 0.6, estimate=EVERYTHING) for seed in range(randoms))
+        report(f"{randoms} with resistances off by up to 60%", filter(None, runs))
+        corners(folder, 4 * seeds)
         runs = (
             operated_trial(folder, seed, 6, estimate=EVERYTHING[:-1]) for seed in range(randoms)
         )

@@ -251,12 +251,15 @@ def operated_trial(folder, seed, steps, **settings):
     return run if max(errors) <= 1e-5 else None
 
 
-def random_trial(folder, seed, steps, **settings):
-    """Return a trial of a random network, or None if part of the network runs dry."""
+def random_trial(folder, seed, steps, spread=0.1, **settings):
+    """Return a trial of a random network, or None if part of the network runs dry.
+
+    Resistances are off by up to the share `spread`.
+    """
     inp = Path(folder, "random.inp")
     inp.write_text(text := random_inp(seed))
     # The harness changes lengths, and with them the leakage.
-    plant = {"resistance": 0.0 if "[LEAKAGE]" in text else 0.1}
+    plant = {"resistance": 0.0 if "[LEAKAGE]" in text else spread}
     if not has_steady_states(inp, steps, seed=seed, **plant):
         return None
     hidden = [("level", "status"), ("level",), (), ()][seed // 2 % 4]
@@ -264,5 +267,6 @@ def random_trial(folder, seed, steps, **settings):
     settings = {
         "controls": ["possible", "followed", "possible", "strict"][seed % 4],
         "window": 1,
+        "uncertainty": {"resistance": f"{spread:.0%}"},
     } | settings
     return trial(folder, inp, steps, seed=seed, gauges=gauges, plant=plant, **settings)

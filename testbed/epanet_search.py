@@ -1,9 +1,10 @@
-"""A search with EPANET for the highest and lowest heads among states that fit a step's readings.
+"""A search with EPANET for the extreme heads and flows among states that fit a step's readings.
 
-It varies what the default `uncertainty` allows: demands, resistances, reservoir heads, the pumps'
-heads, the model error along each pipe and pump, and the tanks' levels within their readings. Every
-state that counts has been solved by EPANET and checked against each reading, so the true range is
-at least as wide as what is found. The method is successive linear programming with move limits.
+It varies what the `Promises` allow: demands, resistances, reservoir heads, the pumps' heads, the
+PRVs' settings, the model error along each pipe and pump, and the tanks' levels within their
+readings. Every state that counts has been solved by EPANET and checked against each reading and
+promise, so the true range is at least as wide as what is found. The method is successive linear
+programming with move limits, which ends at a corner of the promises.
 """
 
 import numpy as np
@@ -13,8 +14,8 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import splu
 
 from testbed.epanet import project_of
+from testbed.promises import DemandLimits, Promises
 
-_SPREAD, _RESERVOIR = 0.1, 0.05
 _MOVES = (2, 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003)
 """How far each entry of the point may move in each round."""
 _READS = {"pressure": en.PRESSURE, "head": en.HEAD, "flow": en.FLOW}
@@ -25,21 +26,29 @@ _BIAS = 10.0
 class _Network:
     """A point has an entry from -1 to 1 for each node, each link's length and each link's error.
 
-    That of a junction is its demand, and that of a tank or reservoir its head.
+    That of a junction is its demand, and that of a tank or reservoir its head. A PRV has its
+    setting in place of a length.
     """
 
-    def __init__(self, project, readings, head_loss, pump_head):
-        self._project, self._head_loss, self._pump_head = project, head_loss, pump_head
+    def __init__(self, project, readings, promises):
+        self._project, self._promises = project, promises
+        self._head_loss, self._pump_head = promises.head_loss, promises.pump_head
         nodes = range(1, en.getcount(project, en.NODECOUNT) + 1)
         links = range(1, en.getcount(project, en.LINKCOUNT) + 1)
         self.names = [en.getnodeid(project, k) for k in nodes]
-        self._links = [en.getlinkid(project, k) for k in links]
+        self.links = [en.getlinkid(project, k) for k in links]
         self._kind = np.array([en.getlinktype(project, k) for k in links])
         self._start, self._end = np.transpose([en.getlinknodes(project, k) for k in links]) - 1
         self._is_junction = np.array([en.getnodetype(project, k) == en.JUNCTION for k in nodes])
         self._is_pipe, self._is_pump = self._kind <= en.PIPE, self._kind == en.PUMP
         self._datum = _lower_datum(project)
         self._length = self._of_links(en.LENGTH) * self._is_pipe
+        least, most = promises.resistance
+        self._resistance = (most + least) / 2, (most - least) / 2
+        self._settings = {
+            k: en.getlinkvalue(project, k + 1, en.INITSETTING) + promises.setting_of(self.links[k])
+            for k in np.flatnonzero(self._kind == en.PRV).tolist()
+        }
         erring = np.flatnonzero(self._kind <= en.PUMP).tolist()
         self._valves = {k: self._add_valves(k) for k in erring}
         self._nodes = [en.getnodeindex(project, name) for name in self.names]
@@ -56,13 +65,16 @@ class _Network:
         height = self._of_nodes(en.HEAD) - self._of_nodes(en.ELEVATION)
         self._per_head = np.median((self._of_nodes(en.PRESSURE) / height)[self._is_junction])
         self._demand = self._of_nodes(en.DEMAND)
-        self.solve(np.zeros(self.size))
+        self.demands = DemandLimits(promises, self.names, self._demand * self._is_junction)
+        self.start = np.zeros(self.size)
+        self.start[: len(nodes)] = self.demands.nominal_entries * self._is_junction
+        self.solve(self.start)
 
     def _of_nodes(self, key):
         return np.array([en.getnodevalue(self._project, k, key) for k in self._nodes])
 
     def _of_links(self, key):
-        links = range(1, len(self._links) + 1)
+        links = range(1, len(self.links) + 1)
         return np.array([en.getlinkvalue(self._project, k, key) for k in links])
 
     def _add_valves(self, link):
@@ -88,10 +100,10 @@ class _Network:
             count = en.getnumdemands(project, node)
             return [en.getbasedemand(project, node, k + 1) for k in range(count)]
         if en.getnodetype(project, node) == en.RESERVOIR:
-            return en.getnodevalue(project, node, en.ELEVATION), _RESERVOIR
-        reading = readings[f"level/{self.names[place]}"]
-        ends = (en.getnodevalue(project, node, k) for k in (en.MINLEVEL, en.MAXLEVEL))
-        lower, upper = np.clip([reading.lower, reading.upper], *ends)
+            return en.getnodevalue(project, node, en.ELEVATION), self._promises.reservoir_head
+        lower, upper = (en.getnodevalue(project, node, k) for k in (en.MINLEVEL, en.MAXLEVEL))
+        if reading := readings.get(f"level/{self.names[place]}"):
+            lower, upper = np.clip([reading.lower, reading.upper], lower, upper)
         return (lower + upper) / 2, 0.999 * (upper - lower) / 2
 
     def _note_readings(self, readings):
@@ -99,9 +111,11 @@ class _Network:
         for name, reading in readings.items():
             kind, _, element = name.partition("/")
             if kind == "status":
-                self._statuses[self._links.index(element)] = reading.value > 0
+                self._statuses[self.links.index(element)] = reading.value > 0
+                if self._is_pump[link := self.links.index(element)]:
+                    en.setlinkvalue(self._project, link + 1, en.INITSTATUS, reading.value)
             elif kind in _READS:
-                elements = self._links if kind == "flow" else self.names
+                elements = self.links if kind == "flow" else self.names
                 self._gauges.append((kind, elements.index(element)))
                 boxes.append((reading.lower, reading.upper))
         self.boxes = np.transpose(boxes)
@@ -109,14 +123,15 @@ class _Network:
     def _set_node(self, place, entry):
         project, node, given = self._project, self._nodes[place], self._ranges[place]
         if self._is_junction[place]:
+            factor = self.demands.middle[place] + self.demands.half[place] * entry
             for category, base in enumerate(given, 1):
-                en.setbasedemand(project, node, category, base * (1 + _SPREAD * entry))
+                en.setbasedemand(project, node, category, base * float(factor))
         else:
             key = en.TANKLEVEL if en.getnodetype(project, node) == en.TANK else en.ELEVATION
             en.setnodevalue(project, node, key, given[0] + given[1] * entry)
 
     def solve(self, point):
-        """Return the heads, what the gauges read, and whether the state is allowed but for them."""
+        """Return the heads and flows, the gauges' values, and whether all else is as promised."""
         project, count = self._project, len(self.names)
         for place in np.flatnonzero((point != self._point)[:count]):
             self._set_node(place, float(point[place]))
@@ -125,9 +140,13 @@ class _Network:
             self._kind <= en.PUMP
         )
         self._errors = errors * self._reach
+        for link, ends in self._settings.items():
+            setting = np.interp(longer[link], (-1, 1), ends)
+            en.setlinkvalue(project, link + 1, en.INITSETTING, float(setting))
+        self._multiple = self._resistance[0] + self._resistance[1] * longer
         for link, valves in self._valves.items():
             if self._is_pipe[link]:
-                length = self._length[link] * (1 + _SPREAD * longer[link])
+                length = self._length[link] * self._multiple[link]
                 en.setlinkvalue(project, link + 1, en.LENGTH, float(length))
             for valve, loss in zip(valves, (_BIAS + self._errors[link], _BIAS), strict=True):
                 en.setlinkvalue(project, valve, en.INITSETTING, float(loss * self._per_head))
@@ -142,8 +161,10 @@ class _Network:
             en.getstatistic(project, en.RELATIVEERROR) < 1e-3
             and (np.abs(self._errors) <= self._head_loss + self._pump_head * self._lift).all()
             and all((self._status[k] > 0) == is_open for k, is_open in self._statuses.items())
+            and self.demands.allow(point[:count])
         )
-        return head, np.array([values[kind][k] for kind, k in self._gauges]), is_allowed
+        reads = np.array([values[kind][k] for kind, k in self._gauges])
+        return np.r_[head, self._flow], reads, is_allowed
 
     def _slopes(self, move):
         """Return d loss / d flow. That of a pipe with little loss is taken a little further on."""
@@ -168,9 +189,9 @@ class _Network:
                     slopes[link] = -(np.diff(y) / np.diff(x))[piece]
         return slopes
 
-    def jacobian(self, node, move):
-        """Return the derivatives of a head and then of the gauges, at the state last solved."""
-        nodes, links = len(self.names), np.arange(len(self._links))
+    def jacobian(self, target, move):
+        """Return the derivatives of a target and then of the gauges, at the state last solved."""
+        nodes, links = len(self.names), np.arange(len(self.links))
         held = [(self._status == _ACTIVE) & (self._kind == k) for k in (en.PRV, en.PSV, en.FCV)]
         is_fixed = (self._status == 0) | held[2]
         is_free = ~(is_fixed | held[0] | held[1])
@@ -189,15 +210,17 @@ class _Network:
             format="csc",
         )
         chosen = np.zeros((matrix.shape[0], 1 + len(self._gauges)))
-        for column, (kind, k) in enumerate([("head", node), *self._gauges]):
+        for column, (kind, k) in enumerate([target, *self._gauges]):
             chosen[k + nodes * (kind == "flow"), column] = (
                 self._per_head if kind == "pressure" else 1.0
             )
         by_node, by_link = np.split(splu(matrix).solve(chosen, "T").T, [nodes], axis=1)
-        sizes = _SPREAD * self._demand
+        sizes = self.demands.half * self._demand
         sizes[~self._is_junction] = [self._ranges[k][1] for k in np.flatnonzero(~self._is_junction)]
-        friction = self._loss * self._is_pipe / (1 / _SPREAD + self._point[nodes:][: len(links)])
-        return np.c_[by_node * sizes, by_link * is_free * friction, by_link * is_free * self._reach]
+        longer = is_free * self._is_pipe * self._loss * self._resistance[1] / self._multiple
+        for link, (least, most) in self._settings.items():
+            longer[link] = -(most - least) / 2 / self._per_head * held[0][link]
+        return np.c_[by_node * sizes, by_link * longer, by_link * is_free * self._reach]
 
 
 def _lower_datum(project):
@@ -217,45 +240,59 @@ def _lower_datum(project):
     return datum
 
 
-def head_ranges(inp, readings, nodes, *, head_loss=0.002, pump_head=0.02):
-    """Return (2, nodes): the least and greatest head found at time zero, or NaN if none fitted."""
+def searched_ranges(inp, readings, targets, promises=None, seconds=0):
+    """Push each of the targets, such as `flow/P1`, both ways, so many seconds into the patterns.
+
+    Return the least and greatest value of every head and flow in the states that fitted, by name.
+    They are NaN if none did.
+    """
     with project_of(inp) as project:
-        network = _Network(project, readings, head_loss, pump_head)
-        places = [network.names.index(node) for node in nodes]
-        found = np.full((2, len(nodes)), np.nan)
-        for place in places:
-            for heads in (*_descend(network, place, 1), *_descend(network, place, -1)):
-                found = np.array(
-                    [np.fmin(found[0], heads[places]), np.fmax(found[1], heads[places])]
-                )
+        start = en.gettimeparam(project, en.PATTERNSTART)
+        en.settimeparam(project, en.PATTERNSTART, start + seconds)
+        network = _Network(project, readings, promises or Promises())
+        elements = {"head": network.names, "flow": network.links}
+        names = [f"{kind}/{each}" for kind in elements for each in elements[kind]]
+        found = np.full((2, len(names)), np.nan)
+        for kind, _, element in (name.partition("/") for name in targets):
+            target = kind, elements[kind].index(element)
+            for state in (*_descend(network, target, 1), *_descend(network, target, -1)):
+                found = np.array([np.fmin(found[0], state), np.fmax(found[1], state)])
         en.closeH(project)
-    return found
+    return dict(zip(names, found.T, strict=True))
 
 
-def _descend(network, node, sign):
-    """Yield the heads of the states that fit, on the way to the least of sign * head."""
+def _descend(network, target, sign):
+    """Yield the states that fit, on the way to the least of sign * target."""
     lower, upper = network.boxes
-    point, width = np.zeros(network.size), upper - lower
+    point, width, demands = network.start.copy(), upper - lower, network.demands
     reads, eye = network.solve(point)[1], np.eye(len(width))
+    zones, nodes = demands.multipliers.shape[1], len(network.names)
     for move in _MOVES:
-        jacobian = network.jacobian(node, move)
-        free = np.flatnonzero(np.abs(jacobian).max(axis=0) > 1e-8)
+        jacobian = network.jacobian(target, move)
+        matters = np.abs(jacobian).max(axis=0) > 1e-8
+        matters[:nodes] |= demands.is_tied
+        free = np.flatnonzero(matters)
         gradient, gauges = sign * jacobian[0, free], jacobian[1:, free] / width[:, None]
         limits = np.clip([[-move], [move]] + point[free], -1, 1) - point[free]
         # Each reading has a column within its error, and two costly ones for a miss.
         margin = 0.002 * (np.abs(gauges).sum(axis=1) > 0.1)
         inside = np.array([(lower - reads) / width + margin, (upper - reads) / width - margin])
+        misses = np.tile([[0], [np.inf]], 2 * len(width))
+        cost = np.r_[gradient / (np.abs(gradient).sum() + 1e-30), 0 * width]
+        by_entry, by_zone, room = demands.rows(point[:nodes])
+        others = sparse.csr_array((len(room), np.sum(free >= nodes) + 3 * len(width)))
         answer = linprog(
-            np.r_[gradient / np.abs(gradient).sum(), 0 * width, np.full(2 * len(width), 30.0)]
-            * 1e3,
-            A_eq=np.c_[gauges, -eye, eye, -eye],
+            np.r_[cost, np.full(2 * len(width), 30.0), np.zeros(zones)] * 1e3,
+            A_ub=sparse.hstack([by_entry[:, free[free < nodes]], others, by_zone]),
+            b_ub=room,
+            A_eq=np.c_[gauges, -eye, eye, -eye, np.zeros((len(width), zones))],
             b_eq=0 * width,
-            bounds=np.c_[limits, inside, np.tile([[0], [np.inf]], 2 * len(width))].T,
+            bounds=np.c_[limits, inside, misses, demands.multipliers].T,
             options={"presolve": False},
         )
         if answer.x is None:
             return
         point[free] = np.clip(point[free] + answer.x[: len(free)], -1, 1)
-        heads, reads, is_allowed = network.solve(point)
+        state, reads, is_allowed = network.solve(point)
         if is_allowed and ((lower <= reads) & (reads <= upper)).all():
-            yield heads
+            yield state

@@ -9,7 +9,7 @@ from scipy import sparse
 from streamd.estimators.bounds.curves import SignedPower
 from streamd.estimators.bounds.problem import Stage
 from streamd.estimators.bounds.relax.system import assemble
-from streamd.models.network.hydraulics.laws import CurvePump
+from streamd.models.network.hydraulics.laws import LINE, CurvePump
 
 
 def joined(stages, boxes):
@@ -90,6 +90,9 @@ def _model(stage, box):
 
 
 def _curve(curve, k, x, least):
+    if curve is LINE:
+        return x
+
     def field(name):
         values = np.ravel(getattr(curve, name))
         return float(values[k % len(values)])

@@ -118,6 +118,8 @@ class Depth(IntEnum):
     FINE = 1
     WEIGHED = 2
     """The readings are weighed against each other, as a linear program does."""
+    CURVED = 3
+    """The curves themselves count, for boxes so wide that straight lines enclose them poorly."""
 
 
 class Sweeper(Protocol):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped, unused-ignore]
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -93,6 +94,14 @@ def _above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(left, right, then, otherwise), emit
 
 
+def _root(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return _LANES(_LANES), emit
+
+
 def _chooser(comparison: str) -> Any:
     def choose(_: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -119,6 +128,8 @@ spread: Any = intrinsic(_spread)
 """spread(number) is the number in every lane."""
 above: Any = intrinsic(_above)
 """above(a, b, then, otherwise) is `then` in the lanes where a > b; NaN is above nothing."""
+root: Any = intrinsic(_root)
+"""root(value) is the square root."""
 total: Any = intrinsic(_total)
 """total(value) is the sum of the lanes."""
 lesser: Callable[[float, float], float] = _chooser("<")

@@ -1,4 +1,4 @@
-"""EPANET as the truth, with demands and resistances off by up to 10%."""
+"""EPANET as the truth, with demands and resistances off by up to 10% unless stated."""
 
 import numpy as np
 import pytest
@@ -59,6 +59,11 @@ def test_large_file_passes_check(tmp_path, name):
 @pytest.mark.parametrize("seed", grid(range(8), quick=[1, 5, 7]))
 def test_random_network(tmp_path, seed):
     assert_holds(random_trial(tmp_path, seed, 4, estimate=EVERYTHING, effort="fast", window=0))
+
+
+@pytest.mark.parametrize("seed", grid(range(8), quick=[5]))
+def test_random_network_with_widely_uncertain_pipes(tmp_path, seed):
+    assert_holds(random_trial(tmp_path, seed, 4, 0.6, estimate=EVERYTHING, effort="fast", window=0))
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ from streamd.estimators.bounds.relax.rounds import (
     strip_round,
     strip_rounds,
 )
-from streamd.estimators.bounds.relax.sweeps import SETTLED, sweep, sweep_until_settled
+from streamd.estimators.bounds.relax.sweeps import SETTLED, sweep, sweep_curves, sweep_until_settled
 from streamd.estimators.bounds.relax.system import System, assemble
 
 _CHUNK = 64
@@ -141,6 +141,7 @@ def _refute_swept(system: System, box: Floats, budget: Budget, *, is_likely: boo
     if has_point(system, box, budget):
         return
     sweep_until_settled(system, box, budget)
+    plant_round(system, box, system.boundary, budget, Depth.CURVED)
     if _affords(system, len(system.drivers)):
         strip_rounds(system, box, system.drivers, budget)
     if _affords(system, _SAMPLE):
@@ -163,6 +164,9 @@ def _affords(system: System, count: int, limit: float = _AFFORDED) -> bool:
 def _swept_stage(system: System, box: Floats, wanted: Indices, budget: Budget) -> bool:
     """Narrow the box by the plant's own sweepers, and return whether they have settled."""
     gained = sweep_until_settled(system, box, budget, None if budget.is_reported else wanted)
+    is_new = len(system.places) == 1 and budget.is_reported and np.isin(wanted, system.swept).any()
+    if is_new and sweep_curves(system, box, system.swept, budget):
+        gained = sweep_until_settled(system, box, budget)
     if _affords(system, len(system.drivers)):
         strip_rounds(system, box, system.drivers, budget)
     if budget.effort == "fast":

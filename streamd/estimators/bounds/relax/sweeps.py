@@ -25,7 +25,7 @@ SETTLED, _ROUGHLY_SETTLED = 0.015, 0.05
 _GOAL_SETTLED = 0.03
 _COLLAPSING = 0.3
 """While sweeps gain this much, the box is too wide to judge a goal or a mode by."""
-_MOST_SWEEPS = 40
+_MOST_SWEEPS, _MOST_CURVED = 40, 3
 _CHUNK, _MOST_CHUNKS = 250, 3
 _GENERAL_EVERY, _GENERAL_GAIN = 4, 0.2
 """The general rounds run at every fourth sweep, or again at once if they gain so much."""
@@ -68,6 +68,14 @@ def sweep_until_settled(
             return gained
     budget.exhausted = True
     return gained
+
+
+def sweep_curves(system: System, box: Floats, columns: Indices, budget: Budget) -> bool:
+    """Sweep with the curves themselves while that gains, and return whether it did at all."""
+    for turn in range(1 if budget.effort == "fast" else _MOST_CURVED):
+        if plant_round(system, box, columns, budget, Depth.CURVED).mean() < _ROUGHLY_SETTLED:
+            return turn > 0
+    return True
 
 
 @np.errstate(all="ignore")

@@ -4,8 +4,9 @@ How the targets are cut into tasks depends only on the network, and no task sees
 another. So the bounds do not depend on the number of cores.
 """
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,7 +34,7 @@ class Bounds(NamedTuple):
     signs: Floats
     most: Floats
     """This is the upper bound of sign * column."""
-    lines: Floats
+    lines: Floats = np.empty((3, 0))
     """For a flow, sign * (flow * lines[0] + drop * lines[1]) <= lines[2]."""
 
 
@@ -85,18 +86,22 @@ class Task:
         return Bounds(self.columns[targets], signs, most, lines)
 
 
-def run_all(tasks: Sequence[Task], box: Floats) -> list[Bounds]:
-    """Narrow the box by every task, and return what they found."""
-    work = sum(task.work for task in tasks)
-    if (threads := min(len(tasks), _cores())) > 1 and work > _THREADED:
+def narrow_by(jobs: Sequence[Callable[[], Bounds]], work: float, box: Floats) -> list[Bounds]:
+    """Run every job, narrow the box by what they found, and return that."""
+    if (threads := min(len(jobs), _cores())) > 1 and work > _THREADED:
         with ThreadPoolExecutor(threads) as pool:
-            results = list(pool.map(lambda task: task.run(box), tasks))
+            results = list(pool.map(lambda job: job(), jobs))
     else:
-        results = [task.run(box) for task in tasks]
+        results = [job() for job in jobs]
     for columns, signs, found, _ in results:
         np.fmin.at(box[1], columns[signs > 0], found[signs > 0])
         np.fmax.at(box[0], columns[signs < 0], -found[signs < 0])
     return results
+
+
+def evenly(places: Indices, share: float) -> Indices:
+    count = math.ceil(share * len(places))
+    return np.take(places, np.linspace(0, len(places) - 1, count).astype(int))
 
 
 def _cores() -> int:

@@ -23,48 +23,33 @@ from typing import NamedTuple
 import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask
-from streamd.estimators.bounds.lp.cholesky import Pattern, factorise, substitute
+from streamd.estimators.bounds.lp.cholesky import Pattern, substitute
 from streamd.estimators.kernels.compiling import helper, kernel
 from streamd.estimators.kernels.lanes import (
     WIDTH,
-    Offsets,
     above,
     get,
     greater,
-    lesser,
     put,
     spread,
     table,
 )
 from streamd.models.network.bounds.adjoint import (
     ALWAYS,
-    MAYBE,
     NEVER,
-    fill_laplacian,
     magnitude,
     solve_heads,
 )
-from streamd.models.network.bounds.pipes import KNOTS, MARGIN, SOURCE, Pipes
+from streamd.models.network.bounds.pipes import KNOTS, MARGIN, Pipes
 from streamd.models.network.bounds.regions import Region
+from streamd.models.network.bounds.zone import Zone, area, carry, hold, knot, zone_of
 
-_HELD, _LOOSE = 1e6, 1e-9
 _FEWEST, _MOST, _FIRST = 3, 7, 8
 """Iterations: before a lane with no excess gives up, before any does, and more at the start."""
 _PROBE, _LEAST_PROBE = 1.7, 0.2
 """t, in multiples of that for which linear pipes would just give a proof, and its least value."""
 _CARRIED = 0.25
 """A greater inflow than this share of the flows in its pipes' tables would leave them."""
-
-
-class _Zone(NamedTuple):
-    start: Offsets
-    end: Offsets
-    pipes: Floats
-    """(pipes, 5): the unit of the knots, the error, the box of the flow, and the knot below which
-    the loss is less than the error."""
-    losses: Floats
-    nodes: Floats
-    """(nodes, 3): the box of the head, and NEVER, MAYBE or ALWAYS an anchor."""
 
 
 class _State(NamedTuple):
@@ -96,17 +81,11 @@ class Comparison:
 
         Only the heads that are known are anchors or witnesses.
         """
-        (flows, heads, withdrawal), (unit, losses) = boxes, pipes.table
-        losses, error = losses[region.pipes], error[region.pipes] * (1 + MARGIN)
-        still = np.minimum((losses[:, KNOTS:] < error[:, None]).sum(axis=1), KNOTS - 1)
-        is_source = ~(np.abs(withdrawal[1]) < SOURCE)
-        kinds = np.where(is_source, ALWAYS, is_known * MAYBE)
-        by_pipe, by_node = np.c_[unit[region.pipes], error, flows.T, still], np.c_[heads.T, kinds]
-        self._zone = _Zone(region.start, region.end, by_pipe.copy(), losses, by_node.copy())
-        self._pattern, self._withdrawal = region.pattern, np.where(is_source, 0.0, withdrawal[1])
-        sizes = [len(error)] * 5 + [len(kinds)] * 5 + [len(region.pattern.row)]
+        self._zone, self._withdrawal = zone_of(region, pipes, error, boxes, is_known)
+        self._pattern = region.pattern
+        sizes = [len(region.pipes)] * 5 + [len(region.nodes)] * 5 + [len(region.pattern.row)]
         self._at = _State(*map(table, sizes))
-        carried = _CARRIED * KNOTS**2 * np.tile(by_pipe[:, 0], 2)
+        carried = _CARRIED * KNOTS**2 * np.tile(self._zone.pipes[:, 0], 2)
         self._most_inflow = np.bincount(np.r_[region.start, region.end], carried)
         self.iterations = 0
 
@@ -126,7 +105,7 @@ class Comparison:
 
 
 @kernel
-def _search(zone: _Zone, pattern: Pattern, at: _State, more: int, proven: Mask, out: Floats) -> int:
+def _search(zone: Zone, pattern: Pattern, at: _State, more: int, proven: Mask, out: Floats) -> int:
     """Try references until each lane has a proof or no hope of one. Return their number."""
     for iteration in range(1 - more, _MOST + 1):
         _reference(zone, pattern, at)
@@ -145,39 +124,14 @@ def _search(zone: _Zone, pattern: Pattern, at: _State, more: int, proven: Mask, 
 
 
 @helper
-def _knot(unit: float, flow: float) -> int:
-    """Return the k for which |flow| lies from unit k^2 on, short of the last knot."""
-    return int(lesser(KNOTS - 1.0, math.sqrt(abs(flow) / unit)))
-
-
-@helper
-def _factorise(zone: _Zone, pattern: Pattern, at: _State, held: Floats, level: Floats) -> None:
-    """Hold the nodes at which `held` is above zero, and turn their `level` into an injection."""
-    diagonal, factor = pattern.column_start, at.factor
-    fill_laplacian(zone.start, zone.end, pattern, at.conductance, factor)
-    for k in range(len(held)):
-        ground = get(factor, diagonal[k]) * above(get(held, k), 0.0, _HELD, _LOOSE)
-        put(factor, diagonal[k], get(factor, diagonal[k]) + ground)
-        put(level, k, ground * get(level, k))
-    factorise(pattern, factor, at.inflow)
-
-
-@helper
-def _carry(zone: _Zone, flow: Floats, inflow: Floats) -> None:
-    for e in range(len(zone.start)):
-        put(inflow, zone.start[e], get(inflow, zone.start[e]) - get(flow, e))
-        put(inflow, zone.end[e], get(inflow, zone.end[e]) + get(flow, e))
-
-
-@helper
-def _reference(zone: _Zone, pattern: Pattern, at: _State) -> None:
+def _reference(zone: Zone, pattern: Pattern, at: _State) -> None:
     """Take a Newton step, q' = q + g (dH - loss(q)), with each loss toward its `side`."""
     start, end, pipes, losses, nodes = zone
     flow, side, conductance, radius, _, withdrawal, held, head, _, _, factor = at
     for e in range(len(start)):
         unit = pipes[e, 0]
         for lane in range(WIDTH):
-            q, k = flow[e, lane], _knot(unit, flow[e, lane])
+            q, k = flow[e, lane], knot(unit, flow[e, lane])
             share = (abs(q) / unit - k * k) / (2 * k + 1)
             most = losses[e, KNOTS + k] * (1 - share) + losses[e, KNOTS + k + 1] * share
             least = -losses[e, KNOTS - k] * (1 - share) - losses[e, KNOTS - k - 1] * share
@@ -190,15 +144,15 @@ def _reference(zone: _Zone, pattern: Pattern, at: _State) -> None:
             flow[e, lane] = q - g * loss
     for k in range(len(nodes)):
         put(head, k, spread(nodes[k, 0]))
-    _factorise(zone, pattern, at, held, head)
+    hold(zone, pattern, conductance, held, head, factor, at.inflow)
     for k in range(len(nodes)):
         put(head, k, get(head, k) - get(withdrawal, k))
-    _carry(zone, flow, head)
+    carry(zone, flow, head)
     solve_heads(start, end, pattern, factor, conductance, head, flow)
 
 
 @helper
-def _witnesses(zone: _Zone, pattern: Pattern, at: _State, out: Floats) -> None:
+def _witnesses(zone: Zone, pattern: Pattern, at: _State, out: Floats) -> None:
     """Find f, its fall, and the next sides and anchors. `out` gets the excess, and then t."""
     start, end, nodes = zone.start, zone.end, zone.nodes
     _, side, conductance, radius, toward, _, held, head, rise, inflow, factor = at
@@ -213,7 +167,7 @@ def _witnesses(zone: _Zone, pattern: Pattern, at: _State, out: Floats) -> None:
         over = above(get(held, k), 0.0, 0.0, get(head, k) - nodes[k, 1] - least)
         put(rise, k, above(over, 0.0, over, 0.0) if nodes[k, 2] != NEVER else spread(0.0))
         put(inflow, k, get(rise, k) + get(held, k))
-    _factorise(zone, pattern, at, inflow, rise)
+    hold(zone, pattern, conductance, inflow, rise, factor, inflow)
     substitute(pattern, factor, rise)
     excess, energy = spread(0.0), spread(1e-9)
     for e in range(len(start)):
@@ -245,7 +199,7 @@ def _witnesses(zone: _Zone, pattern: Pattern, at: _State, out: Floats) -> None:
 
 
 @helper
-def _proves(zone: _Zone, at: _State, lane: int, t: float) -> bool:
+def _proves(zone: Zone, at: _State, lane: int, t: float) -> bool:
     """Test the inequality, which holds for any reference whose sources are at their bounds."""
     start, end, pipes, _, nodes = zone
     head, inflow = at.rise, at.inflow
@@ -259,7 +213,7 @@ def _proves(zone: _Zone, at: _State, lane: int, t: float) -> bool:
         if not abs(p) + abs(drop) < 1e100:
             return False
         energy += greater(
-            _area(zone, e, p, drop, pipes[e, 2]), _area(zone, e, -p, -drop, -pipes[e, 3])
+            area(zone, e, p, drop, pipes[e, 2]), area(zone, e, -p, -drop, -pipes[e, 3])
         )
         inflow[start[e], lane] -= p
         inflow[end[e], lane] += p
@@ -271,25 +225,3 @@ def _proves(zone: _Zone, at: _State, lane: int, t: float) -> bool:
         term = spare * greater(head[k, lane] - nodes[k, 1 if spare > 0 else 0], 0.0)
         left, size = left + term, size + abs(term)
     return left - energy > 1e-6 * (size + energy) + 1e-9 * largest
-
-
-@helper
-def _area(zone: _Zone, e: int, flow: float, drop: float, least: float) -> float:
-    """Bound (flow - q)(loss - drop) for q from `least` to `flow`, one segment after another."""
-    unit, losses, drop = zone.pipes[e, 0], zone.losses, drop - zone.pipes[e, 1]
-    k = _knot(unit, flow) + 1 if flow > 0 else -_knot(unit, flow)
-    if flow > unit * KNOTS * KNOTS:
-        return math.inf
-    best = 0.0
-    while k > -KNOTS:
-        left, right = unit * (k - 1) * abs(k - 1), unit * k * abs(k)
-        slope = (losses[e, KNOTS + k] - losses[e, KNOTS + k - 1]) / (right - left)
-        excess = losses[e, KNOTS + k - 1] + slope * (flow - left) - drop
-        reach = greater(excess / (2 * greater(slope, 1e-100)), flow - right)
-        reach = greater(lesser(reach, flow - greater(left, least)), 0.0)
-        best = greater(best, reach * (excess - slope * reach))
-        # The loss rises with the flow, so nothing further down counts.
-        if losses[e, KNOTS + k - 1] <= drop or left <= least:
-            return best
-        k -= 1
-    return math.inf

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.problem import Span, StageBuilder
+from streamd.models.network.bounds.groups import Groups
 from streamd.models.network.hydraulics.laws import LINE
 from streamd.models.network.hydraulics.plant import Conditions, Plant
 from streamd.models.network.hydraulics.scatter import Scatter
@@ -36,7 +37,7 @@ def demand_boxes(plant: Plant, conditions: Conditions) -> Floats:
 
 def add_shares(
     builder: StageBuilder, plant: Plant, conditions: Conditions, multipliers: Indices, boxes: Floats
-) -> Shares:
+) -> tuple[Shares, Groups]:
     """Tie the demands to the columns of their zones' multipliers."""
     tolerances, errors = plant.tolerances, plant.tolerances.demand
     # A metered junction draws what its meter says, which may be unlike the rest of its zone.
@@ -47,16 +48,18 @@ def add_shares(
         nodes, shares = scatter.junctions, np.ones(len(scatter.junctions))
         least, most = conditions.nominal[:, nodes] * (1 + np.outer([-1, 1], errors.relative[nodes]))
         followers = follows[nodes] & (least >= 0) & (errors.relative[nodes] <= 1)
-        columns = _add_groups(builder, scatter, multipliers, least, most, followers)
+        groups = _add_groups(builder, scatter, multipliers, least, most, followers)
+        columns = groups.columns[: len(nodes)]
         strays = np.array([errors.below[nodes], errors.above[nodes]])
     else:
         nodes = np.flatnonzero(tolerances.zone >= 0)
-        least, most = conditions.nominal[:, nodes]
+        (least, most), groups = conditions.nominal[:, nodes], Groups()
         columns, followers = multipliers[tolerances.zone[nodes]], follows[nodes]
         largest, shares = tolerances.multipliers[1, tolerances.zone[nodes]], (least + most) / 2
         spread = (most - shares + errors.relative[nodes] * np.maximum(-least, most)) * largest
         strays = np.array([errors.below[nodes] - spread, errors.above[nodes] + spread])
-    return nodes, columns, shares * followers, np.where(followers, strays, boxes[:, nodes])
+    strays = np.where(followers, strays, boxes[:, nodes])
+    return (nodes, columns, shares * followers, strays), groups
 
 
 def _add_groups(
@@ -66,8 +69,8 @@ def _add_groups(
     least: Floats,
     most: Floats,
     followers: Mask,
-) -> Indices:
-    """Add a column for the demand of each junction and group. Return those of the junctions."""
+) -> Groups:
+    """Add a column for the demand of each junction and group."""
     lower, upper = scatter.bounds(least * followers, most * followers)
     columns = builder.curve(LINE, multipliers[scatter.zones], (lower, upper))
     parts, groups = scatter.parts.tocoo(), columns[len(least) :]
@@ -78,7 +81,9 @@ def _add_groups(
         np.zeros(len(groups)),
         0.0,
     )
-    return columns[: len(least)]
+    parent = np.full(len(columns), -1)
+    parent[parts.col] = len(least) + parts.row
+    return Groups(columns, parent, len(least))
 
 
 def hull(first: Any, second: Span) -> Span:

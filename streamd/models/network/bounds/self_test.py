@@ -23,10 +23,13 @@ def gives_right_answers() -> bool:
     )
     terms = sparse.csr_array(np.array([[0.0, 0, 0, 0, 0], [1, 1, 0, 0, -1]]))
     network = PipeNetwork(heads, terms, np.array([[-np.inf, 2], [np.inf, 2]]), pipes, leak, 5)
-    sweep = NetworkSweep(network, flows == 1, flows < 0)
+    sweep = NetworkSweep(network, flows == 1, flows < 0, is_wide=True)
     box = np.array([[0, 0, 10, 8, 0, 0, 0, 0], [3, 3, 10, 10, 0, 0, 9, 9.0]])
+    sweep.narrow(curved := box.copy(), sweep.columns, Depth.CURVED)
+    is_narrowed = 8.5 < curved[0, 3] < 9 and 1 < curved[1, 0] < 1.5
     for depth in (Depth.ROUGH, Depth.FINE, Depth.FINE, Depth.WEIGHED):
         sweep.narrow(box, flows, depth)
     leaking = np.array([[0, 0, 10, 5.99, 0, 0, 0, 0], [9, 9, 10, 6.01, 9, 9, 9, 9]])
     least, most = LeakScreen(sweep).sizes(leaking, flows[:1], np.inf)[0][:, 0]
-    return bool(0.9 < box[0, 0] < 1 < box[1, 0] < 1.1 and 1.5 < least < 2 < most < 2.5)
+    is_narrowed &= 0.9 < box[0, 0] < 1 < box[1, 0] < 1.1
+    return bool(is_narrowed and 1.5 < least < 2 < most < 2.5)

@@ -137,10 +137,11 @@ class Hydraulics:
         network, others = self._pipe_network(pipes), np.setdiff1d(extent.links, pipes)
         gauged = [g.variable.index for g in plant.gauges if g.variable.quantity not in OF_LINKS]
         at_devices = np.isin(extent.nodes, np.r_[plant.start[others], plant.end[others]])
+        is_gauged, is_wide = np.isin(extent.nodes, gauged), _is_wide(plant, pipes)
         return {
             "shared": shared,
-            "contractors": [EnergyBound(network, _is_wide(plant, pipes), self.regulators)],
-            "sweepers": [NetworkSweep(network, np.isin(extent.nodes, gauged), at_devices)],
+            "contractors": [EnergyBound(network, is_wide, self.regulators)],
+            "sweepers": [NetworkSweep(network, is_gauged, at_devices, self._groups, is_wide)],
         }
 
     def _pipe_network(self, pipes: Indices) -> PipeNetwork:
@@ -189,7 +190,7 @@ class Hydraulics:
         """Most demands are just the sides of a balance, less any share of a zone."""
         plant, builder = self.plant, self.builder
         boxes = self._demands
-        zoned, multiplier, share, strays = add_shares(
+        (zoned, multiplier, share, strays), self._groups = add_shares(
             builder, plant, self.conditions, self.multipliers, boxes
         )
         driven = plant.junctions[:0]

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from streamd.core.plain import Floats, Indices, Mask
 from streamd.estimators.bounds.problem import Depth
 from streamd.models.network.bounds import adjoint
-from streamd.models.network.bounds.batches import Bounds, Task, run_all
+from streamd.models.network.bounds.batches import Bounds, Task, evenly, narrow_by
+from streamd.models.network.bounds.energy_sweep import EnergySweep
+from streamd.models.network.bounds.groups import Groups
 from streamd.models.network.bounds.pipes import SOURCE, PipeNetwork
 from streamd.models.network.bounds.regions import (
     Region,
@@ -37,6 +39,9 @@ class NetworkSweep:
     gauged: Mask
     """This marks nodes. So does `at_devices`, for the ends of pumps and valves."""
     at_devices: Mask
+    groups: Groups = field(default_factory=Groups)
+    is_wide: bool = False
+    """Whether the resistances are so uncertain that it pays to use the curves themselves."""
     _regions: dict[tuple[bytes, bool], list[Region]] = field(default_factory=dict)
     """Regions are kept for each set of open pipes that has come up, with and without dead ends."""
 
@@ -54,6 +59,8 @@ class NetworkSweep:
 
     def narrow(self, box: Floats, columns: Indices, depth: Depth) -> float:
         """A rough sweep leaves pipes in series to propagation from the first of them."""
+        if depth == Depth.CURVED:
+            return self._narrow_by_curves(box, columns) if self.is_wide else 0.0
         sweep = _Pass(self, box, columns, depth)
         regions = self.regions(sweep.is_open, sweep.at_devices, len(sweep.leaks) > 0)
         work, found = 0.0, []
@@ -61,10 +68,18 @@ class NetworkSweep:
             tasks = [
                 task for each in regions if each.is_first == first for task in sweep.tasks(each)
             ]
-            work += sum(task.work for task in tasks)
-            found += run_all(tasks, box)
+            work += (planned := sum(task.work for task in tasks))
+            found += narrow_by([partial(task.run, box) for task in tasks], planned, box)
         sweep.narrow_drops(found)
         return work
+
+    def _narrow_by_curves(self, box: Floats, columns: Indices) -> float:
+        is_open, error = self.network.open_pipes(box)
+        ends = self.ends_of_others(is_open)
+        regions = self.regions(is_open, ends, has_branches=True)
+        is_known = self.gauged | ends | np.isinf(self.network.sides).any(axis=0)
+        sweep = EnergySweep(self.network, self.groups, error, is_known, regions)
+        return sweep.narrow(box, columns)
 
     def ends_of_others(self, is_open: Mask) -> Mask:
         """Mark the nodes that have a link which is no open pipe."""
@@ -111,7 +126,7 @@ class _Pass:
         if region.is_first:
             widths = np.diff(box[:, own[region.walk[flows]]], axis=0)[0]
             flows = _widest(flows, widths, region.share if self._depth < Depth.WEIGHED else 0)
-            heads = _evenly(heads, region.share / 2)
+            heads = evenly(heads, region.share / 2)
         graph = self._graph(region, own)
         # An anchor at a gauge would lose more for a flow than it gains.
         edge = self.at_devices[region.nodes] | region.rim
@@ -198,13 +213,8 @@ def _anchored(graph: adjoint.Graph, anchors: Mask) -> adjoint.Graph:
     return graph._replace(nodes=nodes)
 
 
-def _evenly(places: Indices, share: float) -> Indices:
-    count = math.ceil(share * len(places))
-    return np.take(places, np.linspace(0, len(places) - 1, count).astype(int))
-
-
 def _widest(places: Indices, widths: Floats, share: float) -> Indices:
     """Pick a share of the flows, spread over the widest. Those depend on the whole zone."""
     pool = min(max(_POOL * share, _WIDEST), 1.0)
     widest = np.argsort(-widths, kind="stable")[: math.ceil(pool * len(places))]
-    return _evenly(places[np.sort(widest)], share / pool)
+    return evenly(places[np.sort(widest)], share / pool)
