@@ -310,9 +310,9 @@ class BoundedModel(Model):
     def save(self) -> Plain:
         if self._cadence.period == 0 and not self._referrals:
             return self._save_solved()
-        self._saved = self._saved or self._save_solved()
-        standing = [astuple(finding) for finding in self._standing]
-        state = self._saved | {"unsolved": self._unsolved, "standing": standing}
+        if self._saved is None:
+            self._saved = self._save_solved() | {"standing": list(map(astuple, self._standing))}
+        state = self._saved | {"unsolved": self._unsolved}
         return state | {"referrals": self._referrals.save()} if self._referrals else state
 
     def _save_solved(self) -> Plain:

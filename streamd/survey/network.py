@@ -133,11 +133,10 @@ def model_settings(
 def _solving(network: Network, step: float, span: float) -> dict[str, Any]:
     """Size the bounds for the live daemon, and keep a replay of the alarms quick."""
     between = math.ceil(_SPARE * network_solve_seconds(len(network.links)) / step)
-    settings = {"bounds": between == 1 or describe_duration(between * step), "diagnose": True}
-    is_brief = span / step * (len(network.links) + _OVERHEAD) ** 2 <= _MOST_BALANCING
-    if is_brief and between == 1 and any(node.tank for node in network.nodes):
-        return settings
-    return settings | {"prove_health": True, "tank_balance": False}
+    if between == 1 and span / step * (len(network.links) + _OVERHEAD) ** 2 <= _MOST_BALANCING:
+        return {} if any(node.tank for node in network.nodes) else {"prove_health": True}
+    bounds = between == 1 or describe_duration(between * step)
+    return {"bounds": bounds, "diagnose": True, "prove_health": True, "tank_balance": False}
 
 
 def model_lines(settings: dict[str, Any], network: Network, verdict: str) -> list[str]:

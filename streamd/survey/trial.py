@@ -221,7 +221,7 @@ class _Trial:
         self._tests += 1
         frames = [_loosened(frame, dict(choice.factors), without) for frame in run]
         compiler = self.compiler(choice)
-        if not self._settings.tank_balance:
+        if not (self._settings.tank_balance and len(compiler.plant.tanks)):
             if compiler not in self._searches:
                 self._searches[compiler] = HealthSearch(compiler.plant)
             if self._searches[compiler].misfit(frames[-1], is_thorough=True) is None:

@@ -111,6 +111,19 @@ def test_a_status_is_proved_wherever_the_controls_allow_it(tmp_path, rules, cont
         assert is_proved == has_point(site.models["net"], each), (hour, readings)
 
 
+@pytest.mark.parametrize("value", [-1e300, -1e12, 1e5, 1e300])
+@pytest.mark.parametrize("sensor", ["level/T", "head/R", "demand/C", "speed/U", "flow/U"])
+def test_a_wild_reading_proves_nothing_and_spoils_no_later_step(tmp_path, sensor, value):
+    healthy = {"level/T": 3, "head/R": 0, "demand/C": 10, "speed/U": 1}
+    gauges = dict.fromkeys([*healthy, sensor], 0.05)
+    site = network_site(tmp_path, written(tmp_path, STATION), gauges, **ALONE)
+    search = HealthSearch(site.models["net"]._plant)
+    steps = (healthy, healthy | {sensor: value}, healthy)
+    misfits = [search.misfit(frame(site, 0, each), is_thorough=True) for each in steps]
+    assert [each is None for each in misfits] == [True, False, True]
+    assert np.isfinite(misfits[1]).all()
+
+
 def town(run, *, alarms_only=False, **keys):
     config = run.site.config
     settings = config.models["town"].model_copy(update=ALONE | keys)

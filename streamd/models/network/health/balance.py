@@ -84,7 +84,7 @@ class BalanceCheck:
         schedule, before = self._plant.schedule, self._promiser.read(previous)
         moment = schedule.stretch(previous.time)
         later = {key: span for key, span in self._promiser.read(frame).items() if key[0] in _LINKS}
-        nominal, unshut = schedule.nominal(moment)[0], {~k: "between" for k in self._plant.tanks}
+        nominal, unshut = schedule.nominal_at(moment), {~k: "between" for k in self._plant.tanks}
         first, last = (
             self._promiser.at(moment, nominal, read, unshut) for read in (before, before | later)
         )

@@ -37,6 +37,8 @@ from streamd.models.network.steady.tangent import Outputs
 Read = dict[tuple[str, int], Span]
 """What the sensors allow of a quantity, such as `head`, at a node or link."""
 _KINDS = {"pressure": "head", "level": "head", "speed": "setting"}
+_WILD = 1e9
+"""Readings are held within this, which no state reaches, so that the solver cannot overflow."""
 _UNREAD_METRES = 20.0
 """A reservoir whose gauge is silent may stand anywhere. It is sought this near to the file's."""
 
@@ -111,6 +113,7 @@ class Promiser:
         self.is_timeless = all(link.is_fixed for link in self._links.values())
         """Whether a position that is allowed at one step is allowed at any other."""
         self.keys = [key_of(gauge) for gauge in plant.gauges]
+        self._gauges = [(g.sensor, key_of(g), g.variable.datum, *g.sizes) for g in plant.gauges]
         junctions, keys = set(plant.junctions.tolist()), dict.fromkeys(self.keys)
         nodes = [index for kind, index in keys if kind == "head" and index in junctions]
         links = [index for kind, index in keys if kind == "flow"]
@@ -124,19 +127,21 @@ class Promiser:
     def read(self, frame: Frame) -> Read:
         """Return what `hydraulics.gauges.observe` does, less its margin for rounding."""
         read: Read = {}
-        for gauge, key in zip(self._plant.gauges, self.keys, strict=True):
-            if (reading := frame.readings.get(gauge.sensor)) is None:
+        for sensor, key, datum, least, most in self._gauges:
+            if (reading := frame.readings.get(sensor)) is None:
                 continue
+            lower, upper = reading.lower, reading.upper
             if key[0] == "status":
                 if not (reading.value == 0 or reading.value >= 1):
                     continue
                 lower = upper = float(reading.value != 0)
-            elif math.isfinite(reading.upper - reading.lower):
-                (least, most), datum = gauge.sizes, gauge.variable.datum
-                lower = datum + reading.lower * (least if reading.lower > 0 else most)
-                upper = datum + reading.upper * (most if reading.upper > 0 else least)
+            elif upper - lower < math.inf:
+                lower = datum + lower * (least if lower > 0 else most)
+                upper = datum + upper * (most if upper > 0 else least)
             else:
                 continue
+            if not (lower > -_WILD and upper < _WILD):
+                lower, upper = (min(max(end, -_WILD), _WILD) for end in (lower, upper))
             if key in read:
                 lower, upper = max(lower, read[key][0]), min(upper, read[key][1])
             read[key] = lower, upper
@@ -183,8 +188,8 @@ class Promiser:
                 near = np.clip([least - _UNREAD_METRES, most + _UNREAD_METRES], *possible[node])
                 least, most = (lower, upper) if upper < math.inf else near.tolist()
             lower, upper = max(least, lower), min(most, upper)
-            heads[node] = min(lower, upper), upper
             broken.append(lower > upper)
+            heads[node] = (least, most) if broken[-1] else (lower, upper)
         return heads, broken
 
 

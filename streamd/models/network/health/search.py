@@ -53,7 +53,7 @@ class HealthSearch:
     def misfit(self, frame: Frame, *, is_thorough: bool) -> Floats | None:
         """Return None if a state keeps every promise, and else how far the best one misses each."""
         schedule, read = self._plant.schedule, self._promiser.read(frame)
-        nominal = schedule.nominal(moment := schedule.stretch(frame.time))[0]
+        nominal = schedule.nominal_at(moment := schedule.stretch(frame.time))
         with np.errstate(all="ignore"):
             if self._proof and self._still_holds(self._proof, read, nominal):
                 return None

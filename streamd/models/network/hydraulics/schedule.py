@@ -14,6 +14,7 @@ from streamd.estimators.bounds.problem import Span
 from streamd.models.network.inp.elements import CLOSED, Control, Network, Pattern, Position
 
 _A_MONDAY = datetime(2001, 1, 1)
+_FEW_PATTERNS = 16
 CLOCK_SLIP = 60.0
 """Seconds by which a timed control may act early or late."""
 
@@ -72,6 +73,7 @@ class Schedule:
         for column, entries in enumerate(weights.values()):
             matrix[list(entries), column] = list(entries.values())
         self._weights = sparse.csr_array(matrix)
+        self._quick_weights = matrix if len(weights) <= _FEW_PATTERNS else self._weights
 
     def stretch(self, time: Micros, seconds: float = 0.0) -> Stretch:
         """Place a time, and the seconds after it, on the file's clock. That is the local one."""
@@ -94,6 +96,12 @@ class Schedule:
         factors = np.array([pattern[periods % len(pattern)] for pattern in self._patterns])
         values = self._weights @ factors.reshape(-1, len(periods))
         return np.array([values.min(axis=1), values.max(axis=1)])
+
+    def nominal_at(self, moment: Stretch) -> Floats:
+        """Return the same for a moment, as one array, and several times as fast."""
+        period = self._network.period(moment.first)
+        factors = [pattern.item(period % len(pattern)) for pattern in self._patterns]
+        return np.asarray(self._quick_weights @ np.array(factors))
 
     def repeats_daily(self) -> bool:
         patterns = [*self._patterns, *(np.array(k.pattern or [1]) for k in self._network.links)]
