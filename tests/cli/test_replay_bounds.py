@@ -41,6 +41,7 @@ def config(tmp_path):
     return start(tmp_path, table(tmp_path, "\n".join(["time,F_P1", *rows(4)])), inp=inp).path
 
 
+@pytest.mark.slow
 def test_bounds_come_as_often_as_asked_and_the_alarms_stay_the_same(config):
     lines = rows(12, value=lambda k: 900 if 4 <= k < 6 else 20 + k / 10)
     record = table(config.parent, "\n".join(["time,F_P1", *lines]))
