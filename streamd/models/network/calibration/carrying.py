@@ -25,8 +25,9 @@ from streamd.models.network.calibration.reordering import (
     reordered_spread,
 )
 from streamd.models.network.calibration.shape import Names
+from streamd.models.network.leaks.hours import covariate_names
 from streamd.models.network.leaks.incidents import Incident
-from streamd.models.network.leaks.monitor import Monitor, covariate_names
+from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.leaks.residuals import Residuals
 
 _SAME_SIZE = 0.3

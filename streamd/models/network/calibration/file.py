@@ -36,8 +36,8 @@ from streamd.models.network.filter.hourly import HourlyNoise, steps_in_hour
 from streamd.models.network.filter.observer import Habit, Noise, Observer, Parameters
 from streamd.models.network.filter.priors import SAMPLES, Errors
 from streamd.models.network.leaks.causes import Causes
+from streamd.models.network.leaks.hours import covariate_names
 from streamd.models.network.leaks.incidents import Incident
-from streamd.models.network.leaks.monitor import covariate_names
 from streamd.models.network.leaks.residuals import Residuals
 from streamd.models.network.leaks.spread import Spread
 

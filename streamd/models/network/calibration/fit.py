@@ -17,7 +17,8 @@ from streamd.models.network.calibration.zones import unexplained_rows, watched_n
 from streamd.models.network.filter.observer import Faults, Observer
 from streamd.models.network.filter.snapshots import Snapshot
 from streamd.models.network.leaks.causes import Causes
-from streamd.models.network.leaks.monitor import CONTROL_MARGIN, Monitor
+from streamd.models.network.leaks.hours import CONTROL_MARGIN
+from streamd.models.network.leaks.monitor import Monitor
 
 _HELD_OUT = 0.25
 _FEW, _MANY = 100, 600

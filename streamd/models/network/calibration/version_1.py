@@ -23,8 +23,9 @@ from streamd.models.network.hydraulics.gauges import Gauge
 from streamd.models.network.hydraulics.plant import Plant
 from streamd.models.network.inp.variables import MEASURED, list_variables
 from streamd.models.network.leaks.causes import Causes
+from streamd.models.network.leaks.hours import covariate_names
 from streamd.models.network.leaks.incidents import Incident
-from streamd.models.network.leaks.monitor import Monitor, covariate_names
+from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.leaks.residuals import Residuals
 from streamd.models.network.leaks.unexplained import RAISED_AFTER
 

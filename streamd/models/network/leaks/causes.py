@@ -56,9 +56,8 @@ class Causes:
         self.log_prior = np.log(np.repeat([*_SHARES.values()] / np.maximum(counts, 1), counts))
         self.free = boundaries.moving(observer.parameters.laws)
         """These boundaries move as a matter of course, so their moves are no faults."""
-        worked = (
-            ends[2] + np.r_[boundaries.links, len(plant.start) + np.arange(len(boundaries.nodes))]
-        )
+        heads = len(plant.start) + np.arange(len(boundaries.nodes))
+        worked = ends[2] + np.r_[boundaries.links, heads]
         # A pump or valve is as likely to be changed as all the pipes are.
         self.log_prior[worked] = np.log(_SHARES["link"] / max(len(worked), 1))
         self.log_prior[worked[self.free]] = -np.inf
@@ -77,17 +76,12 @@ class Causes:
         leak = _LEAST_LEAK * np.maximum(served[self.ends[0]], self.town_demand / 3)
         # A meter that was at rest throughout the history takes its link's usual flow.
         at_rest = np.abs(instruments.outputs.of(0 * demand, observer.solver.usual))
-        bias = np.where(
-            instruments.is_head, _LEAST_HEAD, _LEAST_FLOW * np.where(usual, usual, at_rest)
-        )
-        self.least_change = np.maximum(
-            bias, 3 * np.sqrt(noise.noise.rows * steps_in_hour(observer))
-        )
+        flow = _LEAST_FLOW * np.where(usual, usual, at_rest)
+        sigma = np.sqrt(noise.noise.rows * steps_in_hour(observer))
+        self.least_change = np.maximum(np.where(instruments.is_head, _LEAST_HEAD, flow), 3 * sigma)
         self.least = np.r_[leak, self.least_change[: instruments.gauged], np.full(counts[2], 0.3)]
         """A smaller size of each cause does not matter. Its usual size is several times that."""
-        self.least[worked] = (
-            np.where(np.array(boundaries.kinds) == "loss", 1.0, boundaries.scale) / 4
-        )
+        self.least[worked] = np.where(np.array(boundaries.kinds) == "loss", 1, boundaries.scale) / 4
         self.typical = 8 * self.least
         lengths = [max(plant.network.links[k].length, 1e-3) for k in plant.pipes]
         self._graph = sparse.csr_array((lengths, tuple(pairs)), shape=(len(demand),) * 2)
@@ -128,10 +122,10 @@ class Causes:
                 changed, keys = leaks, self.ends[:, cause].tolist()
             elif kind == "bias":
                 changed, keys = biases, [element]
+            elif element < count:
+                changed, keys = links, [element]
             else:
-                changed, keys = (
-                    (links, [element]) if element < count else (heads, [sources[element - count]])
-                )
+                changed, keys = heads, [sources[element - count]]
             for key in keys:
                 changed[key] = changed.get(key, 0.0) + amount / len(keys)
         return Faults(leaks, biases, links, heads)

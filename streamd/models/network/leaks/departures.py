@@ -14,10 +14,11 @@ import numpy as np
 from streamd.core.plain import Floats
 from streamd.models.base import Departure, Evidence
 from streamd.models.network.inp.elements import Units
-from streamd.models.network.leaks.incidents import Incident
+from streamd.models.network.leaks.incidents import alarm_of
 from streamd.models.network.leaks.monitor import Monitor
 
 _MOST_GAUGES = 3
+"""More plots than this would not fit on a phone."""
 
 
 def evidence_of(
@@ -26,18 +27,9 @@ def evidence_of(
     """Return that of the newest incident behind an alarm, while the tracker still has it."""
     causes, residuals = monitor.causes, monitor.tracker.residuals
     instruments = causes.observer.instruments
-
-    def is_behind(incident: Incident) -> bool:
-        match causes.kind(incident.cause):
-            case "leak":
-                return (kind, subject) == ("likely_leak", f"{model}-{incident.number}")
-            case "bias":
-                sensor = instruments.gauges[causes.element(incident.cause)].sensor
-                return (kind, subject) == ("sensor_fault", sensor)
-        return (kind, subject) == ("inconsistent", model)
-
-    incident = next(filter(is_behind, reversed(monitor.tracker.incidents)), None)
-    if incident is None:
+    newest = reversed(monitor.tracker.incidents)
+    behind = (k for k in newest if alarm_of(causes, model, k.cause, k.number) == (kind, subject))
+    if (incident := next(behind, None)) is None:
         return None
     gauged, weight = instruments.gauged, residuals.weight
     left = residuals.r - residuals.z @ monitor.spread.B
@@ -50,16 +42,7 @@ def evidence_of(
         rows = np.argsort(-np.abs(signature / noise)[:gauged], kind="stable")[:_MOST_GAUGES]
     explained = np.outer(incident.course, signature)
     departure: Floats = np.where(weight > 0, left - level + explained, np.nan)
-    return Evidence(
-        residuals.start * monitor.period,
-        residuals.end * monitor.period,
-        [
-            Departure(
-                instruments.gauges[row].sensor,
-                departure[:, row] / instruments.size[row],
-                explained[:, row] / instruments.size[row],
-            )
-            for row in rows.tolist()
-        ],
-        incident.course / units.flow_size if kind == "likely_leak" else None,
-    )
+    seen, due = (each[:, rows].T / instruments.size[rows, None] for each in (departure, explained))
+    shown = list(map(Departure, map(instruments.sensor_of, rows.tolist()), seen, due))
+    sizes = incident.course / units.flow_size if kind == "likely_leak" else None
+    return Evidence(residuals.start * monitor.period, residuals.end * monitor.period, shown, sizes)

@@ -15,7 +15,7 @@ from streamd.core.timebase import SECOND, rfc3339
 from streamd.estimators.bounds.problem import LEAK, indices
 from streamd.models.network.filter.estimate import Known
 from streamd.models.network.inp.elements import Units
-from streamd.models.network.leaks.incidents import Incident, Outcome
+from streamd.models.network.leaks.incidents import Incident, Outcome, alarm_of
 from streamd.models.network.leaks.monitor import Monitor
 
 _SIZE_ERROR = 0.05
@@ -47,16 +47,8 @@ class Diagnosis:
         if self._monitor.has_accepted:
             ended["inconsistent", self._model] = "accepted"
         for cause, number, outcome in self._monitor.tracker.outcomes:
-            if (kind := self._causes.kind(cause)) == "leak":
-                ended["likely_leak", f"{self._model}-{number}"] = outcome
-            elif kind == "bias":
-                ended["sensor_fault", self._sensor(self._causes.element(cause))] = outcome
-            else:
-                ended["inconsistent", self._model] = outcome
+            ended[alarm_of(self._causes, self._model, cause, number)] = outcome
         return ended
-
-    def _sensor(self, row: int) -> str:
-        return self._instruments.sensor_of(row)
 
     def _time(self, hour: float) -> str:
         return rfc3339(round(hour) * self._monitor.period)
@@ -79,11 +71,8 @@ class Diagnosis:
         suspects = tuple(LEAK + network.nodes[k].id for k in junctions)[:40]
         litres = self._monitor.tracker.lost(incident) * self._monitor.period / SECOND
         unit, volume = ("gal", 3.785411784) if units.length == "ft" else ("m3", 1000.0)
-        details: dict[str, Plain] = {
-            "location": location.id,
-            "size": size,
-            "began": self._time(incident.began),
-        }
+        details: dict[str, Plain] = {"location": location.id, "size": size}
+        details["began"] = self._time(incident.began)
         details |= {"lost": {"value": rounded(litres / volume, 3), "unit": unit}}
         if (pipe := self._pipe(incident, place)) is not None:
             details["pipe"] = network.links[pipe].id
@@ -99,11 +88,8 @@ class Diagnosis:
             np.add.at(chance, ends, incident.chances)
         links = plant.links_of(junction)[0].tolist()
         pipes = indices([k for k in links if self._network.links[k].kind == "pipe"])
-        return (
-            int(pipes[(chance[plant.start[pipes]] + chance[plant.end[pipes]]).argmax()])
-            if len(pipes)
-            else None
-        )
+        chances = chance[plant.start[pipes]] + chance[plant.end[pipes]]
+        return int(pipes[chances.argmax()]) if len(pipes) else None
 
     def _bias(self, incident: Incident) -> Finding:
         gauge = self._instruments.gauges[row := self._causes.element(incident.cause)]
@@ -121,7 +107,8 @@ class Diagnosis:
     def _dead_gauges(self) -> Iterator[Finding]:
         gauges = self._monitor.gauges
         for row in np.flatnonzero(gauges.dead).tolist():
-            sensor, details = self._sensor(row), {"began": rfc3339(int(gauges.since[row]))}
+            sensor = self._instruments.sensor_of(row)
+            details = {"began": rfc3339(int(gauges.since[row]))}
             message = f"{sensor} reads nil while its zone has water: it is dead or disconnected"
             if gauges.frozen[row]:
                 message = f"{sensor} has frozen: by the other sensors, it should have moved"
@@ -130,7 +117,8 @@ class Diagnosis:
     def _inconsistent(self, incidents: list[Incident]) -> Finding:
         spell, names = self._monitor.unexplained, self._causes.names()
         changed = [names[cause] for each in incidents for cause in each.suspects[:6]]
-        sensors = list(dict.fromkeys(map(self._sensor, spell.rows))) if spell.stands else []
+        worst = map(self._instruments.sensor_of, spell.rows if spell.stands else ())
+        sensors = list(dict.fromkeys(worst))
         against = [self._network.links[k].id for k in spell.links] if spell.stands else []
         parts = ["the readings are unlike the fitted network, and no one leak or bias is the cause"]
         parts += [f"{link} is in a position that its level control rules out" for link in against]
@@ -169,9 +157,8 @@ class Diagnosis:
         leaks = [each for each in self._leaks() if inside[each.cause]]
         unseen = float(causes.least[: len(inside)][inside > 0].max(initial=0.0)) / 2
         errors = (math.hypot(each.sigma, _SIZE_ERROR * each.size) for each in leaks)
-        return sum(each.size * inside.item(each.cause) for each in leaks), math.hypot(
-            unseen, *errors
-        )
+        total = sum(each.size * inside.item(each.cause) for each in leaks)
+        return total, math.hypot(unseen, *errors)
 
     def smallest_leak(self, junctions: Indices) -> float | None:
         """Return the leak that would be found within a day at half of some junctions, if any."""

@@ -44,9 +44,8 @@ class Change:
         inner += np.diag(1 + 1e-12 * np.abs(inner.diagonal()))
         solved = np.linalg.solve(inner, np.column_stack([V.T @ self.g, NV.T]))
         gain = self.g @ V @ solved[:, 0] - np.linalg.slogdet(inner)[1]
-        return replace(self, g=self.g - NV @ solved[:, 0], N=self.N - NV @ solved[:, 1:]), float(
-            gain
-        ) / 2
+        rest = replace(self, g=self.g - NV @ solved[:, 0], N=self.N - NV @ solved[:, 1:])
+        return rest, float(gain) / 2
 
     def tempered(self, f: Floats, V: Floats) -> "Change":
         """Return the data with their noise scaled up, if more is left than f and V explain."""
@@ -146,10 +145,8 @@ def weigh(
     chances, best = np.exp(ratio - evidence), int(ratio.argmax())
     sigma = math.sqrt(chances @ (variance + (size - size[best]) ** 2))
     certainty = 1 / sum(math.exp(each[0] - evidence) for each in found.values())
-    cause = causes.of_kind[kind].start + best
-    return Verdict(
-        cause, float(size[best]), sigma, F[best].astype(float), evidence, certainty, chances
-    )
+    cause, f = causes.of_kind[kind].start + best, F[best].astype(float)
+    return Verdict(cause, float(size[best]), sigma, f, evidence, certainty, chances)
 
 
 def _solved(

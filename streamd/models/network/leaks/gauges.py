@@ -30,9 +30,8 @@ class DeadGauges(Persistent):
         pairs = [(meters[link], statuses[link]) for link in meters.keys() & statuses.keys()]
         self._switched = np.array(pairs, int).reshape(-1, 2).T
         """These meters are on links that have these statuses."""
-        self._is_pressed = ~self._instruments.at_nil(
-            np.resize(usual, len(self._instruments.gauges)), 4
-        )[:count]
+        usual = np.resize(usual, len(self._instruments.gauges))
+        self._is_pressed = ~self._instruments.at_nil(usual, 4)[:count]
 
     @property
     def is_still(self) -> Mask:

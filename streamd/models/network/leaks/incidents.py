@@ -7,15 +7,18 @@ accepted    It is part of the normal network, as it was there in the history or 
 ended       It is out of the model. It is kept while its past still shapes the residuals.
 """
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 import numpy as np
 
+from streamd.alarms.finding import AlarmId
 from streamd.core.plain import Floats, Plain, pack, unpack
 from streamd.estimators.bounds.problem import indices
 from streamd.models.network.leaks.causes import Causes
 from streamd.models.network.leaks.evidence import Verdict
+from streamd.models.network.leaks.residuals import Residuals
 
 State = Literal["tentative", "confirmed", "repaired", "accepted", "ended"]
 Event = Literal["confirm", "accept", "end", "withdraw", "repair", "resume"]
@@ -82,20 +85,8 @@ class Incident:
         """Return a fault that the history had, which is no news as it is."""
         state: State = "accepted" if course[-1] else "ended"
         now, size = float(now), float(course[-1])
-        return cls(
-            cause,
-            course,
-            signature,
-            now,
-            now,
-            state,
-            sigma,
-            theta,
-            size,
-            location=cause,
-            suspects=[cause],
-            chances=[1.0],
-        )
+        incident = cls(cause, course, signature, now, now, state, sigma, theta, size)
+        return replace(incident, location=cause, suspects=[cause], chances=[1.0])
 
     @property
     def size(self) -> float:
@@ -133,9 +124,8 @@ class Incident:
             most = np.abs(self.signature / causes.least_change).max()
             return float(abs(added) / max(1 / max(most, 1e-12), abs(self.background) / 2))
         least = max(float(causes.least[self.cause]), abs(self.background) / 2)
-        return (
-            min(added, self.size) if kind == "leak" else min(abs(added), abs(self.size))
-        ) / least
+        size = min(added, self.size) if kind == "leak" else min(abs(added), abs(self.size))
+        return size / least
 
     def save(self) -> Plain:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
@@ -144,3 +134,17 @@ class Incident:
     @classmethod
     def restore(cls, saved: Plain) -> "Incident":
         return cls(**saved | {key: unpack(saved[key]) for key in ("course", "signature")})
+
+
+def brief_incidents(among: Sequence[Incident], residuals: Residuals, day: int) -> list[Incident]:
+    """Return those of the last week that ended within half a day."""
+    ended = (each for each in among if not each.size and residuals.end[-1] - each.found < 7 * day)
+    return [each for each in ended if residuals.hours @ (each.course != 0) < day / 2]
+
+
+def alarm_of(causes: Causes, model: str, cause: int, number: int) -> AlarmId:
+    if (kind := causes.kind(cause)) == "leak":
+        return "likely_leak", f"{model}-{number}"
+    if kind == "bias":
+        return "sensor_fault", causes.observer.instruments.sensor_of(causes.element(cause))
+    return "inconsistent", model

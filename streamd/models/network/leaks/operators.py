@@ -4,7 +4,7 @@ import numpy as np
 
 from streamd.alarms.finding import AlarmId
 from streamd.core.timebase import Micros
-from streamd.models.network.leaks.incidents import Incident
+from streamd.models.network.leaks.incidents import alarm_of
 from streamd.models.network.leaks.monitor import Monitor
 from streamd.models.network.leaks.unexplained import Unexplained
 
@@ -12,7 +12,10 @@ from streamd.models.network.leaks.unexplained import Unexplained
 def end_alarm(monitor: Monitor, model: str, alarm: AlarmId, *, accept: bool) -> None:
     tracker, residuals = monitor.tracker, monitor.tracker.residuals
     for incident in tracker.incidents:
-        if incident.size and _alarm_of(monitor, model, incident) == alarm:
+        if (
+            incident.size
+            and alarm_of(monitor.causes, model, incident.cause, incident.number) == alarm
+        ):
             if not accept and incident.state == "confirmed":
                 incident.repaired = float(residuals.end[-1])
             tracker.apply(incident, "accept" if accept else "repair")
@@ -60,12 +63,3 @@ def _end_spell(monitor: Monitor) -> None:
     residuals = monitor.tracker.residuals
     residuals.forget(np.flatnonzero(residuals.start >= monitor.unexplained.began).tolist())
     residuals.aside[:], monitor.unexplained = 0.0, Unexplained(residuals.r.shape[1])
-
-
-def _alarm_of(monitor: Monitor, model: str, incident: Incident) -> AlarmId:
-    causes = monitor.causes
-    if (kind := causes.kind(incident.cause)) == "leak":
-        return "likely_leak", f"{model}-{incident.number}"
-    if kind == "bias":
-        return "sensor_fault", causes.observer.instruments.sensor_of(causes.element(incident.cause))
-    return "inconsistent", model

@@ -46,9 +46,8 @@ class Places:
             np.asarray(np.mean(part, axis=0), np.float32)
             for part in zip(*(each.to(places) for each in self._moves), strict=True)
         )
-        theta = self._signatures.errors.theta[
-            self._signatures.causes.observer.plant.pipes
-        ] / math.sqrt(SAMPLES)
+        pipes = self._signatures.causes.observer.plant.pipes
+        theta = self._signatures.errors.theta[pipes] / math.sqrt(SAMPLES)
         pairs = to_loss[:, :, None] * theta[:, None, :].astype(np.float32)
         return self.F[places] + more, np.tensordot(dloss, pairs, 1).astype(float)
 

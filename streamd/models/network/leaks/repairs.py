@@ -10,44 +10,32 @@ No place or size is searched for, so this needs far less evidence than a new lea
 sequential test, cut off at a deadline.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
-from streamd.models.network.filter.observer import Faults
-from streamd.models.network.leaks.signatures import MeanSignatures
+from streamd.models.network.leaks.scan import SUDDEN, Scan
 from streamd.models.network.leaks.tracker import Tracker
-from streamd.models.network.leaks.window import Fit, Window
+from streamd.models.network.leaks.window import Fit
 
-_SURE = math.log(1000)
-_FIRST, _LAST = 4, 36
-"""The test decides between so many hours after the report."""
+_DEADLINE = 36
+"""The test decides within so many hours, so that a leak that runs on is back within two days."""
 _REPORTED_AFTER = {0: 0.0, 6: -2.0, 24: -2.0}
 """A repair may be reported so many hours after it was made, with these log odds."""
 
 
-def check_repairs(
-    tracker: Tracker,
-    window: Window,
-    fit: Fit,
-    signatures: Callable[[float, Faults | None], MeanSignatures],
-) -> None:
-    residuals, causes = tracker.residuals, tracker.causes
+def check_repairs(tracker: Tracker, scan: Scan, fit: Fit) -> None:
+    residuals, causes, window = tracker.residuals, tracker.causes, scan.window
     for incident in [each for each in tracker.incidents if each.state == "repaired"]:
         hours = int((residuals.weight.any(axis=1) & (residuals.start >= incident.repaired)).sum())
-        if hours < _FIRST:
+        if hours <= SUDDEN:
             continue
         f, age = incident.signature, residuals.end[-1] - incident.repaired
         if causes.kind(incident.cause) != "link":
             others = tracker.amounts(incident)
-            f = signatures(age, None).secant(others, incident.cause, incident.size)
-        ends = [
-            window.rise(age + delay, age + delay) * incident.course for delay in _REPORTED_AFTER
-        ]
+            f = scan.signatures(age, None).secant(others, incident.cause, incident.size)
+        ends = [window.rise(age + k, age + k) * incident.course for k in _REPORTED_AFTER]
         score, information = fit.along(np.column_stack([window.mean(a) for a in ends]), f)
         ratios = -score - information.diagonal() / 2 + list(_REPORTED_AFTER.values())
-        if abs(ratios.max()) < _SURE and hours < _LAST:
+        if abs(ratios.max()) < scan.penalty(1) / 2 and hours < _DEADLINE:
             continue
         if ratios.max() > 0:
             gone = ends[int(ratios.argmax())]

@@ -53,9 +53,8 @@ class Residuals:
         W = members * self.hours / hours[:, None]
         r = members @ (self.weight * self.r) / np.maximum(weight, 1e-12)
         length = self.end[np.r_[firsts[1:], len(labels)] - 1] - self.start[firsts]
-        return Residuals(
-            self.start[firsts], length, hours, r, weight, W @ self.z, W @ self.aside
-        ), W
+        z, aside = W @ self.z, W @ self.aside
+        return Residuals(self.start[firsts], length, hours, r, weight, z, aside), W
 
     def since(self, first: int) -> "Residuals":
         return Residuals(*(getattr(self, each.name)[first:] for each in fields(self)))
@@ -66,9 +65,8 @@ class Residuals:
         joined, W = self.means(np.where(days <= today - HOURLY_DAYS, days * day, self.start))
         first = max(len(joined.start) - KEPT_DAYS - HOURLY_DAYS * day, 0)
         # After a long gap the last days before it stay, as the only reference that there is.
-        first = max(
-            first, min(int((joined.start < (today - KEPT_DAYS) * day).sum()), len(W) - 4 * day)
-        )
+        old = int((joined.start < (today - KEPT_DAYS) * day).sum())
+        first = max(first, min(old, len(W) - 4 * day))
         return joined.since(first), W[first:]
 
     def forget(

@@ -92,9 +92,8 @@ class Signatures:
         more = tangent.flows(outflow, np.zeros((len(tangent.p), 1)))[:, 0]
         there = sum(model.point.faults.leaks.get(k, 0.0) for k in set(ends))
         flows = model.solution.flow + np.outer([-there, size - there], more)
-        low, high = model.observer.solver.pipe_losses(flows[:, pipes], np.exp(model.theta[pipes]))[
-            0
-        ]
+        law = model.observer.solver.pipe_losses
+        low, high = law(flows[:, pipes], np.exp(model.theta[pipes]))[0]
         return np.asarray((high - low) / size * ~tangent.cut_off[ends].any())
 
 
@@ -161,9 +160,7 @@ class MeanSignatures:
             sound = [each for each in found if each is not None]
             # The few points give its shape, and all of them its size.
             slope = np.mean([at.F[cause] for at in self.few], axis=0)
-            scale = float(np.linalg.norm(self.F[cause]) + 1e-9) / float(
-                np.linalg.norm(slope) + 1e-9
-            )
+            scale = float((np.linalg.norm(self.F[cause]) + 1e-9) / (np.linalg.norm(slope) + 1e-9))
             mean = min(scale, 3.0) * np.mean(sound, axis=0) if len(sound) == len(found) else None
             self._effects[cause, theta] = mean
         return self._effects[cause, theta]
@@ -199,9 +196,8 @@ class SignatureCache:
         """With `faults`, the points are solved with those in place of their own."""
         causes, key = self._causes, tuple(point["time"] for point in points)
         if faults:
-            return MeanSignatures(
-                causes, self._errors, [Signatures(causes, p, faults) for p in points]
-            )
+            each = [Signatures(causes, point, faults) for point in points]
+            return MeanSignatures(causes, self._errors, each)
         if key not in self._means:
             for time, point in zip(key, points, strict=True):
                 is_kept = time in self._each

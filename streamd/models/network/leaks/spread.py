@@ -79,11 +79,7 @@ class Spread(Persistent):
         # The inverse of a sample covariance is too large, by a share that goes with rows / samples.
         doubt = 1 + len(self._prior) / 10 / (1 + self.days[0])
         white = doubt * (0.45 * self.contrasts[0] + 0.1 * self._prior)
-        samples = np.minimum(self.days, _LEARNING_DAYS * np.array([1, 1, 3])) * [
-            day,
-            day / hours,
-            1,
-        ]
+        samples = np.minimum(self.days, _LEARNING_DAYS * np.array([1, 1, 3])) * day / self._lengths
         short = _excess(self.contrasts[1], 2 * white / hours, samples[1], self._modes)
         short /= _contrast(hours, hours, MEMORY_HOURS)
         expected = 2 * white / day + _contrast(day, day, MEMORY_HOURS) * short
@@ -121,9 +117,7 @@ class Spread(Persistent):
         Y[slots], seen[slots] = y[chosen], residuals.weight[chosen] > 0.7
         if seen[day:].any(axis=1).sum() < day / 2:
             return
-        totals, counts = (
-            np.cumsum(np.pad(each, ((1, 0), (0, 0))), axis=0) for each in (Y * seen, seen)
-        )
+        totals, counts = np.cumsum(np.pad([Y * seen, seen], ((0, 0), (1, 0), (0, 0))), axis=1)
         self.contrasts, self.days = self.contrasts.copy(), self.days.copy()
         for k, length in enumerate(self._lengths):
             n = counts[length:] - counts[:-length]

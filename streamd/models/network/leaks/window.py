@@ -36,8 +36,8 @@ class Window:
     ) -> None:
         """The spans end at these `ages`. Hours that are set aside have the covariance `aside`."""
         self._residuals, self._B, day = residuals, spread.B, len(spread.by_hour)
-        self._now, self.ages = residuals.end[-1], ages
-        spans = np.searchsorted(ages, self._now - residuals.end, "right")
+        self.now, self.ages = residuals.end[-1], ages
+        spans = np.searchsorted(ages, self.now - residuals.end, "right")
         # After a gap, the last records before it are the reference.
         before = (spans >= len(ages) - 1) & (residuals.weight.any(axis=1))
         self._first = int(np.flatnonzero(before)[-min(day, before.sum())]) if before.any() else 0
@@ -50,9 +50,8 @@ class Window:
         variances[: observer.groups] = _WANDER**2
         slow = slow + (signatures.M.T * variances) @ signatures.M
         hourly = residuals.length[self._first :] == 1
-        factors = np.where(
-            hourly, spread.by_hour[residuals.start[self._first :].astype(int) % day], 1.0
-        )
+        hours = residuals.start[self._first :].astype(int) % day
+        factors = np.where(hourly, spread.by_hour[hours], 1.0)
         z, size = spans_.z - spans_.z.mean(axis=0), len(spans_.start)
         K = gauss_markov(spans_.start, spans_.length, MEMORY_DAYS * day)
         middle = (spans_.start + spans_.length / 2 - spans_.start[0]) / (MEMORY_DAYS * day)
@@ -84,7 +83,7 @@ class Window:
 
     def rise(self, oldest: float, newest: float) -> Floats:
         """Return a course that rises evenly from 0 to 1 between two ages, or steps at the first."""
-        since = self._residuals.end - (self._now - oldest)
+        since = self._residuals.end - (self.now - oldest)
         return np.asarray(np.clip(since / max(oldest - newest, 1.0), 0.0, 1.0))
 
     def fit(self, terms: Sequence[Term], more: Floats | float = 0.0) -> "Fit":
