@@ -5,7 +5,7 @@ import csv
 import json
 import shutil
 from dataclasses import replace
-from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -22,21 +22,10 @@ from streamd.site import load_site
 from testbed.epanet_town import TOWN
 from testbed.models import run_with_restarts
 from testbed.towns import cases
-from testbed.towns.simulate import PREFIX, simulate
+from testbed.towns.simulate import simulate
+from testbed.towns.small import GAUGES, HISTORY, START, day, fitted_town
 
-START = datetime(2018, 1, 1)
-GAUGES = cases.gauges(TOWN, 8, ["P24", "P6", "P9", "P11"])
-SENSORS = {
-    "pressure": "{error: 0.5}",
-    "level": "{error: 0.05}",
-    "flow": "{unit: m3/h, error: 2% + 2}",
-    "status": "{}",
-}
-HISTORY, DAYS = 8, 20
-
-
-def day(number):
-    return START + timedelta(days=number)
+DAYS = 20
 
 
 def streamd(*words):
@@ -63,17 +52,7 @@ def town(tmp_path_factory):
     ]
     factor = np.random.default_rng(0).normal(1, 0.04, 24 * DAYS)
     factor[24 * 9 : 24 * 13] *= 1.2
-    simulate(TOWN, GAUGES, events, folder, START, DAYS, 3600, factor=factor)
-    shutil.copy(TOWN, folder)
-    names = {f"{PREFIX[g['kind']]}_{g['id']}": g for g in GAUGES}
-    lines = ["sensors:", *(f"  {name}: {SENSORS[g['kind']]}" for name, g in names.items())]
-    lines += ["models:", "  network:", "    kind: network", "    inp: town.inp", "    step: 1h"]
-    lines += ["    fitted: plant.fit.json", "    bounds: false", "    measure:"]
-    lines += [f"      {g['kind']}/{g['id']}: {name}" for name, g in names.items()]
-    (config := folder / "plant.yaml").write_text("\n".join([*lines, ""]))
-    options = "--until", f"{day(HISTORY):%F}", "-o", folder / "plant.fit.json"
-    streamd("fit", config, "network", folder / "record.csv", *options)
-    return folder
+    return fitted_town(folder, "network", events, factor)
 
 
 @pytest.fixture(scope="module")
@@ -244,6 +223,30 @@ def test_a_frozen_gauge_is_one_alarm_until_it_moves(town, sensor):
     assert not any(named[:20] + named[81:])
     assert "has frozen" in results[79].findings[0].message
     assert not any("likely_leak" in each for each in kinds(results))
+
+
+def test_the_meter_of_a_pump_that_stands_is_never_taken_for_frozen(town):
+    model, frames = model_and_frames(town, alarms_only=True)
+    gauges, instruments = model._monitor.gauges, model._observer.instruments
+    ((link, status),) = instruments.of("status").items()
+    meter, values = instruments.of("flow")[link], instruments.values(frames[0])
+    for is_on in (False, True):
+        values[meter], values[status] = 0.0, is_on
+        for hour in range(12):
+            gauges.take(hour, values)
+        assert gauges.is_still[meter] == is_on
+
+
+@pytest.mark.slow
+def test_a_bias_that_keeps_changing_sign_is_raised_once_and_the_next_burst_is_found(town):
+    """A shut pipe looks like that from one gauge, where pumps turn the flows."""
+    model, frames = model_and_frames(town, alarms_only=True)
+    for k in range(10, len(frames)):
+        frames[k] = shifted(frames[k], P_J4=(0.8, 0, -0.8, 0)[(k - 10) // 5 % 4])
+    subjects = [{each.subject for each in model.step(frame).findings} for frame in frames[:160]]
+    raised = [name for before, now in pairwise(subjects) for name in now - before]
+    assert raised == ["P_J4", "network-1"]
+    assert "network-1" in subjects[round(24 * (13.25 - HISTORY)) + 4]
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,19 @@ def test_a_gauge_behind_a_shut_pipe_says_nothing_of_the_rest(tmp_path):
     assert result.values["head/J1"].value == pytest.approx(50 - loss, abs=0.01)
 
 
+def test_a_tank_is_seen_to_be_full_though_its_gauge_reads_short_of_the_top(tmp_path):
+    (inp := tmp_path / "full.inp").write_text(
+        "[JUNCTIONS]\nJ1 0 20\n[RESERVOIRS]\nR 80\n[TANKS]\nT 50 5 0 5 10 0\n[PIPES]\n"
+        "P1 R J1 1000 200 100\nP2 J1 T 100 200 100\n[OPTIONS]\nUNITS LPS\n"
+    )
+    gauges = {"flow/P1": 0.01, "pressure/J1": 0.1, "level/T": 0.2}
+    site = network_site(tmp_path, inp, gauges, bounds=False)
+    loss = 10.667 * 1000 * (20 / 1000 / 100) ** 1.852 / 0.2**4.871
+    readings = {"flow/P1": 20, "pressure/J1": 80 - loss, "level/T": 4.85}
+    result = site.models["net"].step(frame(site, 0, readings))
+    assert result.values["flow/P2"].value == pytest.approx(0, abs=0.01)
+
+
 def test_the_readings_show_a_pump_that_no_sensor_watches(tmp_path):
     gauges = {"level/Tank": 0.03, "pressure/J1": 0.1, "pressure/J9": 0.1}
     run = trial(tmp_path, TOWN, 24, gauges=gauges, bounds=False)

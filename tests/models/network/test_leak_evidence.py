@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 from streamd.models.network.leaks.evidence import Change
-from streamd.models.network.leaks.spread import gauss_markov
+from streamd.models.network.leaks.residuals import Residuals
+from streamd.models.network.leaks.spread import Spread, gauss_markov
 from streamd.models.network.leaks.window import Fit
 
 
@@ -39,3 +41,23 @@ def test_the_covariance_of_means_over_spans_is_the_double_integral_of_the_correl
     times = start[:, None] + length[:, None] * (np.arange(400) + 0.5) / 400
     sums = [[np.exp(-np.abs(a[:, None] - b) / 5).mean() for b in times] for a in times]
     assert gauss_markov(start, length, 5.0) == pytest.approx(np.array(sums), rel=1e-4)
+
+
+def test_what_lasts_for_days_is_learnt_at_its_size_among_many_rows():
+    """Forty rows have white noise, and share a mode that also wanders with a memory of 8 days."""
+    rng, rows, days = np.random.default_rng(2), 40, 90
+    mode, kept = np.ones(rows) / np.sqrt(rows), np.exp(-1 / (24 * 8))
+    prior = np.eye(rows) + 9 * np.outer(mode, mode)
+    wander = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(0, 5, 24 * days))
+    r = rng.multivariate_normal(0 * mode, prior, 24 * days) + np.outer(wander, mode)
+    ones = np.ones(len(r))
+    residuals = Residuals(
+        np.arange(len(r), dtype=float), ones, ones, r, 0 * r + 1, r[:, :1] * 0, 0 * ones
+    )
+    spread = Spread(prior, 1, 24)
+    for day in range(1, days):
+        spread.learn(residuals, 24 * day)
+    white, _, slow = spread.covariances
+    assert np.sqrt(mode @ white @ mode) == pytest.approx(np.sqrt(10), rel=0.1)
+    assert np.sqrt(mode @ slow @ mode) == pytest.approx(5, rel=0.3)
+    assert np.sqrt(np.median(np.linalg.eigvalsh(slow))) < 0.3

@@ -7,31 +7,18 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from streamd.cli import fit
 from streamd.cli.arguments import period_of
 from streamd.cli.replay.commands import read_commands
 from streamd.engine.replay import Replay
 from streamd.ingest.data import read_data
 from streamd.site import load_site
-from testbed.epanet_town import TOWN
 from testbed.towns import cases
-from testbed.towns.simulate import PREFIX, simulate
+from testbed.towns.small import HISTORY, START, day, fitted_town
 
 pytestmark = pytest.mark.slow
 
-START, HISTORY, DAYS = datetime(2018, 1, 1), 8, 22
-GAUGES = cases.gauges(TOWN, 8, ["P24", "P6", "P9", "P11"])
-SENSORS = {
-    "pressure": "{error: 0.5}",
-    "level": "{error: 0.05}",
-    "flow": "{unit: m3/h, error: 2% + 2}",
-    "status": "{}",
-}
+DAYS = 22
 FLUSHING, VALVE, BURST = (9.25, 9.5), (10.25, 10.75), (10.875, 14)
-
-
-def day(number):
-    return START + timedelta(days=number)
 
 
 def days_to(text):
@@ -50,17 +37,7 @@ def town(tmp_path_factory):
         cases.event("bias", "P_J9", 0.6, day(20.25), day(DAYS)),
     ]
     factor = np.random.default_rng(0).normal(1, 0.04, 24 * DAYS)
-    simulate(TOWN, GAUGES, events, folder, START, DAYS, 3600, factor=factor)
-    shutil.copy(TOWN, folder)
-    names = {f"{PREFIX[g['kind']]}_{g['id']}": g for g in GAUGES}
-    lines = ["sensors:", *(f"  {name}: {SENSORS[g['kind']]}" for name, g in names.items())]
-    lines += ["models:", "  town:", "    kind: network", "    inp: town.inp", "    step: 1h"]
-    lines += ["    fitted: plant.fit.json", "    bounds: false", "    measure:"]
-    lines += [f"      {g['kind']}/{g['id']}: {name}" for name, g in names.items()]
-    (config := folder / "plant.yaml").write_text("\n".join([*lines, ""]))
-    record, fitted = [folder / "record.csv"], folder / "plant.fit.json"
-    fit.command(config, "town", record, fitted, until=f"{day(HISTORY):%F}")
-    return folder
+    return fitted_town(folder, "town", events, factor)
 
 
 def work(announced, span):
@@ -117,7 +94,7 @@ def test_announced_work_teaches_nothing(town, tmp_path):
 LATEST = pytest.mark.xfail(
     raises=AssertionError,
     strict=True,
-    reason="with 14 hours forgotten just before it, the burst is raised after 27 hours, not 4",
+    reason="with 14 hours forgotten just before it, the burst is raised after 6 hours, not 4",
 )
 
 
