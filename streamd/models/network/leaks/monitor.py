@@ -24,7 +24,7 @@ from streamd.models.network.leaks.scan import Scan
 from streamd.models.network.leaks.signatures import MeanSignatures, SignatureCache
 from streamd.models.network.leaks.spread import Spread
 from streamd.models.network.leaks.tracker import Tracker
-from streamd.models.network.leaks.unexplained import CLEARED_AFTER, RAISED_AFTER, Unexplained
+from streamd.models.network.leaks.unexplained import RAISED_AFTER, Unexplained
 from streamd.models.network.leaks.window import Fit, Window
 
 YEARS_TO_FALSE_ALARM = 30
@@ -190,7 +190,7 @@ class Monitor:
                 self.absorb()
             return [worst] if misfit > 1 else []
         spell.quiet, residuals.aside[-2] = spell.quiet + 1, 0.0
-        if spell.hours and spell.quiet >= CLEARED_AFTER:
+        if spell.has_ended:
             # What seemed to fit between the hours that misfitted is not to be trusted either.
             during = (residuals.end > spell.began) & (residuals.end < window.now - spell.quiet)
             residuals.aside[-1] = 0.0

@@ -16,13 +16,14 @@ an alarm of less than a day ends counts as one, as explanations that come and go
 
 
 class Unexplained(Persistent):
-    KEYS = "X scatter last hours quiet began rows links"
+    KEYS = "X scatter last hours quiet pause began rows links"
 
     def __init__(self, rows: int) -> None:
         self.X, self.scatter = np.zeros((2, rows, rows))
         """`scatter` is the part of X that changes from hour to hour."""
         self._last = np.zeros(rows)
-        self.hours, self.quiet, self.began = 0, 0, 0.0
+        self.hours, self.quiet, self.pause, self.began = 0, 0, 0, 0.0
+        """`quiet` hours in a row have now fitted, and `pause` is the longest such run before."""
         self.rows: list[int] = []
         """These rows fitted worst when the alarm was raised."""
         self.links: list[int] = []
@@ -31,6 +32,12 @@ class Unexplained(Persistent):
     @property
     def stands(self) -> bool:
         return self.hours >= RAISED_AFTER
+
+    @property
+    def has_ended(self) -> bool:
+        """A misfit that has paused for hours may follow a pump, so it must stay away for a day."""
+        is_fitful = self.stands and self.pause >= CLEARED_AFTER / 2
+        return self.hours > 0 and self.quiet >= CLEARED_AFTER * (1 + is_fitful)
 
     def misfit(self, e: Floats, C: Floats, freedom: float, rate: float) -> tuple[float, int, bool]:
         """Return a misfit as a share of its limit, the worst row, and whether the rest fit."""
@@ -44,6 +51,7 @@ class Unexplained(Persistent):
             self.began = self.began if self.hours else float(hour)
             self.rows = list(dict.fromkeys(self.rows + ([] if e is None else [worst])))
             self.links = sorted({*self.links, *links})
+        self.pause = max(self.pause, self.quiet) if self.hours else 0
         self.hours, self.quiet = self.hours + 1, 0
         if e is not None:
             gain, step = 1 / min(self.hours, 24), (e - self._last) * self._last.any()
