@@ -146,14 +146,18 @@ class BoundedModel(Model):
     def step(self, frame: Frame) -> StepResult:
         return self.bounded_step(frame)
 
-    def bounded_step(self, frame: Frame, allowing: Causes = frozenset()) -> StepResult:
+    def bounded_step(
+        self, frame: Frame, allowing: Causes = frozenset(), *, holds: bool = False
+    ) -> StepResult:
         """Solve the bounds if they are due. If not, `values` is empty and their alarms stand.
 
         `allowing` names the sensors and faults that a statistical alarm blames. The published
-        bounds then hold with or without them. What is proven does not depend on it.
+        bounds then hold with or without them. What is proven does not depend on it. With `holds`, a
+        proven `inconsistent` is not tested again, as its cause is known to remain.
         """
         if self._referrals:
-            self._prove(frame, self._referrals)
+            if not (holds and any(each.kind == "inconsistent" for each in self._standing)):
+                self._prove(frame, self._referrals)
             return self._published(frame, allowing)
         if not self._cadence.is_due(frame.time):
             self._unsolved += 1 + frame.skipped

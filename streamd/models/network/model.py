@@ -128,7 +128,8 @@ class NetworkModel(BoundedModel):
         judged = values_of(frame.outside_work()) if frame.under_work else readings
         is_judged = self._monitor is not None and self._monitor.step(frame.time, judged)
         diagnosis = self._diagnose(is_judged)
-        result = self.bounded_step(frame, diagnosis.blamed if diagnosis else frozenset())
+        blamed = diagnosis.blamed if diagnosis else frozenset()
+        result = self.bounded_step(frame, blamed, holds=bool(diagnosis and diagnosis.loses_much))
         known = diagnosis.known if diagnosis else Known()
         if diagnosis and is_judged:
             result = replace(result, ended=diagnosis.ended())

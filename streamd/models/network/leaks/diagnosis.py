@@ -37,6 +37,9 @@ class Diagnosis:
         self.findings = (*map(self._leak, leaks), *map(self._bias, biases), *self._dead_gauges())
         self.blamed = frozenset(name for finding in self.findings for name in finding.suspects)
         """The bounds must allow for these sensors and leaks."""
+        lost = sum(each.size for each in leaks)
+        self.loses_much = len(leaks) > 1 and lost > self._causes.town_demand / 2
+        """Such leaks break the promise on demand in every night, and no one cause explains that."""
         self.is_unexplained = bool(links or monitor.unexplained.stands)
         if self.is_unexplained:
             self.findings += (self._inconsistent(links),)
