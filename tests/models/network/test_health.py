@@ -174,6 +174,13 @@ def test_a_lasting_fault_is_seldom_solved_and_clears_at_once(tmp_path, monkeypat
     assert len(solves) < 20
 
 
+def test_a_held_inconsistency_stands_until_it_is_let_go(tmp_path):
+    run = town_trial(tmp_path, 12, since=1, until=3, bias=("docks", 6.0))
+    model = town(run, prove_health=True, alarms_only=True, diagnose=False)
+    results = [model.bounded_step(each, holds=k < 8) for k, each in enumerate(run.frames)]
+    assert alarms(results) == [[]] + [[("inconsistent", "town")]] * 9 + [[]] * 2
+
+
 def test_a_silent_suspect_does_not_clear_its_alarm(tmp_path):
     run = town_trial(tmp_path, 12, since=1, until=4, bias=("docks", 6.0))
     for each in run.frames[4:9]:
