@@ -1,5 +1,7 @@
 """The bounds for widely uncertain pipes, against closed forms, linear programs, EPANET and SCIP."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numba import njit
@@ -11,9 +13,12 @@ from streamd.estimators.bounds.relax.rounds import Budget, contract, settle
 from streamd.estimators.bounds.relax.system import assemble
 from streamd.estimators.kernels.lanes import WIDTH, put, table
 from streamd.models.network.bounds import energy_sweep
+from streamd.models.network.bounds.dissipation import Credit, credited
 from streamd.models.network.bounds.groups import most_drawn
+from streamd.models.network.bounds.zone import area, zone_of
 from testbed.corners import ROUNDING, WIDE, corners_of, cut_off, wide_trial, widths_of
 from testbed.epanet import trial
+from testbed.epanet_grid import street_grid
 from testbed.grids import slow
 from testbed.large import as_if_large
 from testbed.scip import feasible_range
@@ -210,3 +215,44 @@ def test_the_groups_bound_is_that_of_a_linear_program(tmp_path):
         < 1.000001 * exact[0]
         < 0.7 * limits.most[:count].sum()
     )
+
+
+@njit
+def _credited(zone, flow, drop, share):
+    return credited(zone, 0, flow, drop, share) + share * area(zone, 0, 0.0, 0.0, -np.inf)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.08, 0.5])
+def test_the_credit_holds_for_every_state_of_a_pipe(tmp_path, share):
+    """G is worked out from its definition, for heads on both sides of H and of the level t = 0."""
+    stage, box = first_box(wide_trial(tmp_path, 3, valve=False))
+    sweep, rng = stage.sweepers[0], np.random.default_rng(1)
+    pipes, count = sweep.network.pipes, 20_000
+    (region,) = sweep.regions(pipes.gap < 0, sweep.at_devices, has_branches=True)
+    region = replace(region, pipes=region.pipes[[2]])
+    boxes = np.array([[-1e3], [1e3]]), box[:, sweep.network.head], np.zeros((2, len(region.nodes)))
+    zone, e = zone_of(region, pipes, pipes.error, boxes, sweep.gauged)[0], region.pipes[0]
+    margins = []
+    for flow, (start, end) in zip(rng.normal(0, 5, 60), -rng.exponential(1, (60, 2)), strict=True):
+        q, gain = rng.normal(0, 6, count), rng.choice([0.5, 1, 2.1], count)
+        loss = gain * pipes.friction.scale[e] * q * np.abs(q) ** 0.852
+        first = rng.normal(-2, 3, count)
+        last = first - loss - rng.choice([-0.002, 0.002], count)
+        du = np.maximum(end - last, 0) - np.maximum(start - first, 0)
+        dv = np.maximum(-last, 0) - np.maximum(-first, 0)
+        most = ((flow - q) * du - share * q * dv).max()
+        margins.append((_credited(zone, flow, start - end, share) - most) / (abs(most) + 0.01))
+    assert 0 <= min(margins) < 0.01
+
+
+def test_a_limited_supply_raises_the_lowest_heads(tmp_path, monkeypatch):
+    """With many gauges, most of the reference's energy is spent far from any one junction."""
+    gauges = {f"pressure/J{x}_{y}": 0.5 for x in (1, 4, 8) for y in (1, 4, 8)} | {"flow/M": "10%"}
+    keys = {"gauges": gauges, "uncertainty": WIDE, "estimate": EVERYTHING}
+    run = trial(tmp_path, written(tmp_path, street_grid(10)), 1, **keys)
+    found, bounds = corners_of(run.site, run.frames[0], ["head/J6_6"]), by_curves(run)
+    monkeypatch.setattr(energy_sweep, "credit_for", lambda *_: Credit())
+    plain = by_curves(run)
+    heads = names_of(run, "head/J")
+    assert all(bounds[name][0] <= found[name][0] for name in heads)
+    assert np.median([bounds[name][0] - plain[name][0] for name in heads]) > 0.02

@@ -12,6 +12,7 @@ from streamd.estimators.kernels.lanes import WIDTH, table
 from streamd.models.network.bounds import flow_paths, head_energy
 from streamd.models.network.bounds.adjoint import ALWAYS
 from streamd.models.network.bounds.batches import Bounds, evenly, narrow_by
+from streamd.models.network.bounds.dissipation import Credit, credit_for
 from streamd.models.network.bounds.groups import Groups, Limits
 from streamd.models.network.bounds.pipes import MARGIN, SOURCE, PipeNetwork
 from streamd.models.network.bounds.regions import Region
@@ -89,9 +90,12 @@ class EnergySweep:
         nodes = region.walk[region.walk >= len(region.pipes)] - len(region.pipes)
         if not len(nodes := evenly(nodes[is_asked[columns[nodes]]], region.share)):
             return
-        zones = self._zones(region, box, self._withdrawals(region, box)[0])
+        zones = self._zones(region, box, drawn := self._withdrawals(region, box)[0])
         for sign, (zone, withdrawal) in zip((-1, 1), zones, strict=True):
-            loads = head_energy.Loads(withdrawal, self._laws[region.pipes])
+            plain = head_energy.Loads(
+                withdrawal, self._laws[region.pipes], Credit(), 0 * withdrawal
+            )
+            loads = _with_credit(region, zone, plain, drawn if sign < 0 else -drawn[::-1])
             for part in _parts(nodes[zone.nodes[nodes, 2] != ALWAYS]):
                 steps = len(part) / WIDTH * _HEAD_ITERATIONS + 2 * _FIRST_ITERATIONS
                 job = partial(_bound_heads, region, zone, loads, part, columns, sign)
@@ -146,12 +150,32 @@ def _first_flow(laws: Floats) -> float:
     return float(np.median(_PROBE_LOSS / laws[:, 1]) ** (1 / head_energy.EXPONENT))
 
 
-def _bound_heads(
-    region: Region, zone: Zone, loads: head_energy.Loads, nodes: Indices, heads: Indices, sign: int
-) -> Bounds:
+def _head_lanes(region: Region, zone: Zone, loads: head_energy.Loads) -> head_energy.Lanes:
     at = head_energy.Lanes.sized(len(region.pipes), len(region.nodes), len(region.pattern.row))
     at.supplied[:], at.probe[:] = zone.nodes[:, 2:], _first_flow(loads.laws)
     at.supplied[np.argmax(zone.nodes[:, 0])] = 1.0
+    return at
+
+
+def _with_credit(
+    region: Region, zone: Zone, loads: head_energy.Loads, drawn: Floats
+) -> head_energy.Loads:
+    """A search with no targets gives the hydraulic solution that the credit is chosen for."""
+    at, none = _head_lanes(region, zone, loads), np.zeros((0, WIDTH), dtype=np.int64)
+    head_energy.lowest(zone, region.pattern, loads, at, none, indices(), np.zeros(none.shape))
+    ratio = float(np.median(loads.laws[:, 2] / loads.laws[:, 0]))
+    credit = credit_for(zone, drawn, ratio, at.flow[:, 0], at.potential[:, 0])
+    extra = credit.share * (1 + MARGIN) * np.maximum(loads.withdrawal, 0.0)
+    # The search then has p / (1 + a) and dH / (1 + a) where it would have had p and dH.
+    laws = loads.laws.copy()
+    laws[:, :3] /= (1 + credit.share) ** (head_energy.EXPONENT - 1)
+    return head_energy.Loads(loads.withdrawal + extra, laws, credit, extra)
+
+
+def _bound_heads(
+    region: Region, zone: Zone, loads: head_energy.Loads, nodes: Indices, heads: Indices, sign: int
+) -> Bounds:
+    at = _head_lanes(region, zone, loads)
     targets, iterations = _runs(nodes, WIDTH, _HEAD_ITERATIONS)
     found = np.empty(targets.shape)
     head_energy.lowest(zone, region.pattern, loads, at, targets, iterations, found)

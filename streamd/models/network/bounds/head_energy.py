@@ -8,7 +8,7 @@ loss - dH. So if node k has y = P - w > 0 to spare at its greatest withdrawal w,
     y (H_k - h_k)  <=  sum over pipes of C  +  sum over the other nodes of s max(w - P, 0)
     C = max (p - q)(loss - dH), or 0
 
-with the maximum over each pipe's own band of (q, loss).
+with the maximum over each pipe's own band of (q, loss). `dissipation` takes a part of C off.
 
 Any reference gives a true bound. For a fixed y the best one minimises a convex function, as
 C + p dH is the Fitzpatrick function of the band. C is the greater of two local maxima, one on the
@@ -25,24 +25,39 @@ from typing import Any, NamedTuple
 from streamd.core.plain import Floats, Indices
 from streamd.estimators.bounds.lp.cholesky import Pattern
 from streamd.estimators.kernels.compiling import helper, kernel
-from streamd.estimators.kernels.lanes import WIDTH, above, get, greater, put, root, spread, table
+from streamd.estimators.kernels.lanes import (
+    WIDTH,
+    above,
+    get,
+    greater,
+    lesser,
+    put,
+    root,
+    spread,
+    table,
+)
 from streamd.models.network.bounds.adjoint import ALWAYS, magnitude, solve_heads
+from streamd.models.network.bounds.dissipation import Credit, credited
 from streamd.models.network.bounds.pipes import MARGIN
 from streamd.models.network.bounds.zone import HIGHEST, Zone, area, carry, hold
 
 EXPONENT = 1.875
 """That of the losses in the search, as it takes only three square roots."""
 _DAMPING, _SHARE_STEP, _PROBE_STEP = 0.7, 0.7, 0.5
+_LEAST_LEFT = 0.3
 _PLAIN = 10
 """A cold start begins with so many steps toward a hydraulic solution."""
 
 
 class Loads(NamedTuple):
     withdrawal: Floats
-    """The greatest of each node."""
+    """The greatest of each node, with the credit's a W."""
     laws: Floats
     """(pipes, 4), for the search alone: k of the smoothest, a usual and the roughest curve, each
     loss = k q^EXPONENT, and a flow whose loss is negligible."""
+    credit: Credit
+    extra: Floats
+    """a W."""
 
 
 class Lanes(NamedTuple):
@@ -159,6 +174,8 @@ def _step_probe(zone: Zone, loads: Loads, at: Lanes, energy: Any) -> None:
         is_free += above(get(at.held, k), 0.0, 0.0, get(at.asked, k))
         short = loads.withdrawal[k] - get(at.inflow, k)
         energy += above(short, 0.0, short, 0.0) * (get(at.head, k) - zone.nodes[k, 0])
+    left = energy - loads.credit.saving
+    energy = above(left, _LEAST_LEFT * energy, left, _LEAST_LEFT * energy)
     change = is_free * _PROBE_STEP * (1.0 + gap * y / energy)
     put(at.probe, 0, y * (1.0 + above(change, 0.25, 0.25, above(change, -0.2, change, -0.2))))
 
@@ -213,7 +230,8 @@ def certify(zone: Zone, loads: Loads, at: Lanes, lane: int, target: int) -> floa
         inflow[k, lane] = 0.0
         if not abs(head[k, lane]) < HIGHEST:
             return -math.inf
-    energy = largest = 0.0
+    share, level, depth, supply, _ = loads.credit
+    energy, largest = share * depth * supply, 0.0
     for e in range(len(start)):
         i, j, p = start[e], end[e], at.flow[e, lane]
         if not abs(p) < 1e100:
@@ -224,7 +242,9 @@ def certify(zone: Zone, loads: Loads, at: Lanes, lane: int, target: int) -> floa
             cost = area(zone, e, p, drop, pipes[e, 2])
         if head[i, lane] > nodes[i, 0]:
             cost = greater(cost, area(zone, e, -p, -drop, -pipes[e, 3]))
-        energy += cost
+        if cost > 0 and greater(head[i, lane], head[j, lane]) <= level:
+            cost = lesser(cost, credited(zone, e, p, drop, share))
+        energy += cost + share * area(zone, e, 0.0, 0.0, -math.inf)
         inflow[i, lane] -= p
         inflow[j, lane] += p
         largest = greater(largest, abs(p))
@@ -233,6 +253,7 @@ def certify(zone: Zone, loads: Loads, at: Lanes, lane: int, target: int) -> floa
         drawn = loads.withdrawal[k]
         spare = inflow[k, lane] - drawn - 1e-12 * (largest + abs(drawn))
         energy += greater(-spare, 0.0) * greater(head[k, lane] - nodes[k, 0], 0.0)
+        energy += loads.extra[k] * greater(level - head[k, lane] - depth + MARGIN, 0.0)
         y = spare if k == target else y
     if not y > 0 or nodes[target, 2] == ALWAYS:
         return -math.inf
