@@ -225,6 +225,19 @@ def test_a_frozen_gauge_is_one_alarm_until_it_moves(town, sensor):
     assert not any("likely_leak" in each for each in kinds(results))
 
 
+def test_one_false_zero_proves_nothing_and_two_in_a_row_do(town, tmp_path):
+    config = shutil.copytree(town, tmp_path / "copy") / "plant.yaml"
+    keys = "prove_health: true", "tank_balance: false", "diagnose: false"
+    keys += ("uncertainty: {demand: 90%, resistance: [0.4, 2.5]}",)
+    config.write_text(config.read_text().replace("bounds: false", "\n    ".join(keys)))
+    model, frames = model_and_frames(config.parent, alarms_only=True)
+    for k in (1, 4, 5):
+        nil = replace(frames[k].readings["P_J9"], value=0.0, lower=-0.5, upper=0.5)
+        frames[k] = replace(frames[k], readings=frames[k].readings | {"P_J9": nil})
+    proven = [any(each.proven for each in model.step(frame).findings) for frame in frames[:6]]
+    assert proven == [False] * 5 + [True]
+
+
 def test_the_meter_of_a_pump_that_stands_is_never_taken_for_frozen(town):
     model, frames = model_and_frames(town, alarms_only=True)
     gauges, instruments = model._monitor.gauges, model._observer.instruments

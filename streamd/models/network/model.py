@@ -129,6 +129,9 @@ class NetworkModel(BoundedModel):
         is_judged = self._monitor is not None and self._monitor.step(frame.time, judged)
         diagnosis = self._diagnose(is_judged)
         blamed = diagnosis.blamed if diagnosis else frozenset()
+        if self._health and self._monitor and (dropped := self._monitor.gauges.dropped):
+            kept = {name: each for name, each in frame.readings.items() if name not in dropped}
+            frame = replace(frame, readings=kept)
         result = self.bounded_step(frame, blamed, holds=bool(diagnosis and diagnosis.loses_much))
         known = diagnosis.known if diagnosis else Known()
         if diagnosis and is_judged:

@@ -14,7 +14,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamd.core.plain import Floats
 from streamd.estimators.detection import log_bayes_factor
@@ -56,7 +55,7 @@ class Change:
         scale = max((_TAIL + float(left)) / (_TAIL + self.freedom), 1.0)
         return replace(self, g=self.g / scale, N=self.N / scale)
 
-    def most_odds(self, F: NDArray[np.float32]) -> float:
+    def most_odds(self, F: Floats) -> float:
         """Return the greatest log likelihood ratio of some signatures, each at its best size."""
         information = np.einsum("ij,ij->i", F @ self.N.astype(F.dtype), F)
         return float(((F @ self.g.astype(F.dtype)) ** 2 / np.maximum(information, 1e-12)).max()) / 2

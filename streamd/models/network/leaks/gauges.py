@@ -41,6 +41,12 @@ class DeadGauges(Persistent):
     def dead(self) -> Mask:
         return np.asarray(self.frozen | (np.isinf(self._last) & self.is_still & self._is_pressed))
 
+    @property
+    def dropped(self) -> set[str]:
+        """These pressure gauges read nil for the first step, as loggers do now and then."""
+        rows = np.flatnonzero(np.isinf(self._last) & (self._steps == 1) & self._is_pressed)
+        return set(map(self._instruments.sensor_of, rows.tolist()))
+
     def take(self, time: Micros, values: Floats) -> None:
         """Take a step's readings. A gauge in a zone that is dry is not at fault."""
         instruments, count = self._instruments, len(self._last)

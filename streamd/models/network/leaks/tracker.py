@@ -140,7 +140,7 @@ class Tracker:
         window, held = scan.window, [each for each in self.incidents if each.size]
         # A sample of the causes, at the usual operating points, tells what is worth a closer look.
         sample, tests = scan.signatures(math.inf, None).sample, []
-        known = np.array([scan.own(each)[1] for each in held], np.float32)
+        known = np.array([scan.own(each)[1] for each in held])
         for oldest, newest in scan.onsets:
             course = window.mean(rise := window.rise(oldest, newest))
             if course[0] < 0.5 and course[:-1].any():
