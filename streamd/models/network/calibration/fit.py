@@ -81,8 +81,9 @@ def fit(
         observer, calibrator, history, final := calibrator.sweep(few)
     )
     monitor, events = _watch(observer, calibration, sites, history, tick)
-    if events:
-        stage = "calibrating again, with those faults allowed for"
+    # A pipe that was called gross in the first rough steps must earn that again.
+    if events or calibrator.unknowns.is_gross[observer.plant.pipes].any():
+        stage = "calibrating again, with what was found allowed for"
         calibrator.events = _known(monitor.causes, events)
         calibrator.unknowns.is_gross[:] = False
         calibrator.noise = replace(
