@@ -44,7 +44,7 @@ def write(rows, record, without=()):
 def random_leaks(config, fitted, rows, count=30):
     """Each leak of 2 L/s begins 1 to 4 days into a week, and that week is replayed until its end.
 
-    An alarm is the leak's if the untouched week has none at that time.
+    An alarm is the leak's if the untouched week has none within three hours of it.
     """
     rng, network, metres = np.random.default_rng(1), Network(fitted), distances(fitted)
     zone = network.districts(frozenset(k.split()[0][2:] for k in rows[0] if k.startswith("F_")))
@@ -64,12 +64,12 @@ def random_leaks(config, fitted, rows, count=30):
         found = [
             (time, metres(location, junction), zone[network.nodes[location]])
             for time, location in leak_alarms([event], WEEKS[k % 2], start + THREE_DAYS)
-            if time >= start and time not in untouched
+            if time >= start and all(abs(time - each) > timedelta(hours=3) for each in untouched)
         ]
         inside = [each for each in found if each[2] == zone[network.nodes[junction]]]
         delays += [(time - start) / timedelta(hours=1) for time, *_ in inside[:1]]
         near += any(each[1] <= 500 for each in found)
-        print(junction, start, [(f"{time:%d %R}", round(apart)) for time, apart, _ in found])
+        print(junction, start, [f"{time:%d %R}, {apart:.0f} m" for time, apart, _ in found])
     print(
         f"Of {count}: {len(delays)} found in their zone, after {np.median(delays):.1f} h at the "
         f"median, and {near} within 500 m"

@@ -94,7 +94,7 @@ def test_announced_work_teaches_nothing(town, tmp_path):
 LATEST = pytest.mark.xfail(
     raises=AssertionError,
     strict=True,
-    reason="with 14 hours forgotten just before it, the burst is raised after 6 hours, not 4",
+    reason="with 14 hours forgotten just before it, the burst is raised later than 4 hours",
 )
 
 
